@@ -1,0 +1,1 @@
+"""The immutable protocol: b-tensors, timings, shells and named protocols. NumPy only."""

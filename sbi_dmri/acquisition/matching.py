@@ -1,0 +1,83 @@
+"""When two protocols are the same to a posterior: up to volume order, rotation and jitter."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from sbi_dmri.acquisition.harmonics import supported_order, unevenness
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.acquisition.shells import Shell
+
+B_TOLERANCE = 0.01  # relative; it bounds the bias that sharing a posterior puts on diffusivities
+TIME_TOLERANCE = 0.01  # relative
+SPACING_TOLERANCE = 0.05  # in `unevenness`
+
+
+@dataclass(frozen=True)
+class _Outline:
+    """What a posterior sees of a shell."""
+
+    b: float
+    bshape: float
+    n: int
+    order: int
+    unevenness: tuple[float, ...]
+    times: tuple[float, ...]
+
+
+def _outline(protocol: Protocol, shell: Shell, b_scale: float, timed: bool) -> _Outline:
+    times = (shell.small_delta or 0.0, shell.big_delta or 0.0) if timed else ()
+    if len(protocol.echoes) > 1:
+        times += (shell.te or 0.0,)
+    if protocol.bvecs is None or shell.bshape == 0:
+        return _Outline(shell.b * b_scale, shell.bshape, len(shell), 0, (0, 0), times)
+    axes = protocol.bvecs[shell.volumes]
+    return _Outline(
+        shell.b * b_scale, shell.bshape, len(shell), supported_order(axes, 4), unevenness(axes), times
+    )
+
+
+def _references(protocol: Protocol) -> list[int]:
+    return [int(protocol.is_b0[echo].sum()) for echo in protocol.echoes]
+
+
+def signature(protocol: Protocol, b_scale: float, timed: bool) -> list[object]:
+    """A rounded description, equal for two protocols only if `difference` finds none.
+
+    `b_scale` multiplies b; `timed` says whether δ and Δ matter to the model.
+    """
+    rows: list[object] = [protocol.bvecs is None, _references(protocol)]
+    rows.append(round(float(protocol.b[protocol.is_b0].sum()) / max(protocol.is_b0.sum(), 1) / B_TOLERANCE))
+    for shell in protocol.shells:
+        b, shape, n, order, spacing, times = astuple(_outline(protocol, shell, b_scale, timed))
+        logs = [round(np.log(b) / B_TOLERANCE), *(round(np.log1p(t) / TIME_TOLERANCE * 4) for t in times)]
+        rows.append([shape, n, order, [round(value / SPACING_TOLERANCE) for value in spacing], logs])
+    return rows
+
+
+def difference(trained: Protocol, scan: Protocol, b_ratio: float, timed: bool) -> str | None:
+    """The first way in which `scan`, its b multiplied by `b_ratio`, is not the `trained` protocol."""
+    if (trained.bvecs is None) != (scan.bvecs is None):
+        return "one has gradient directions and the other is direction-averaged"
+    if len(trained.shells) != len(scan.shells):
+        return f"it has {len(trained.shells)} shells and the scan has {len(scan.shells)}"
+    for ours, theirs in zip(trained.shells, scan.shells, strict=True):
+        a, b = _outline(trained, ours, 1, timed), _outline(scan, theirs, b_ratio, timed)
+        where = f"its shell at b = {ours.bval:.0f}"
+        if abs(np.log(a.b / b.b)) > B_TOLERANCE:
+            scaled = "" if b_ratio == 1 else f", scaled by {b_ratio:.3g} for the other free-water diffusivity"
+            return f"{where} is at b = {1000 * b.b:.0f} in the scan{scaled}"
+        if abs(a.bshape - b.bshape) > 0.02:
+            return f"{where} has shape {a.bshape:g} and the scan's has {b.bshape:g}"
+        if a.n != b.n:
+            return f"{where} has {a.n} volumes and the scan's has {b.n}"
+        if len(a.times) != len(b.times) or not np.allclose(a.times, b.times, rtol=TIME_TOLERANCE):
+            return f"{where} has timings {a.times} ms and the scan's has {b.times}"
+        if a.order != b.order or not np.allclose(a.unevenness, b.unevenness, atol=SPACING_TOLERANCE):
+            return f"{where} has its directions spread differently from the scan's"
+    if _references(trained) != _references(scan):
+        return f"it has {_references(trained)} b = 0 volumes and the scan has {_references(scan)}"
+    low = [float(p.bvals[p.is_b0].mean()) if p.is_b0.any() else 0.0 for p in (trained, scan)]
+    if abs(low[0] - low[1]) > 1000 * B_TOLERANCE:
+        return f"its reference volumes have b = {low[0]:.0f} and the scan's have {low[1]:.0f}"
+    return None

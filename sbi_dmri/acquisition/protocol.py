@@ -1,0 +1,290 @@
+"""The acquisition: one axially symmetric b-tensor, and optionally timings, per volume."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sbi_dmri.acquisition.shells import Shell, cluster
+from sbi_dmri.errors import InputError
+
+B0_LIMIT = 70.0  # s/mm²; scanners write their "b = 0" as anything up to about 65
+B_LIMIT = 200_000.0  # s/mm²; above any acquisition, below any table in s/m²
+TIME_LIMITS = (0.2, 5000.0)  # ms; below them lie times written in seconds
+TIMINGS = ("small_delta", "big_delta", "te")
+
+
+class Protocol:
+    """How each volume was encoded. Immutable.
+
+    Args:
+        bvals: b-values in s/mm², one per volume.
+        bvecs: unit axes [volumes, 3] or [3, volumes]; the plane's normal for planar encoding.
+            None means that each volume is already an average over directions.
+        bshape: β of each b-tensor: 1 linear (the default), −0.5 planar, 0 spherical.
+        small_delta, big_delta, te: pulse duration, pulse separation and echo time, in ms.
+
+    `bshape` and the timings take one number, or one per volume.
+    """
+
+    bvals: np.ndarray
+    bvecs: np.ndarray | None
+    bshape: np.ndarray
+    small_delta: np.ndarray | None
+    big_delta: np.ndarray | None
+    te: np.ndarray | None
+
+    def __init__(
+        self,
+        bvals: ArrayLike,
+        bvecs: ArrayLike | None = None,
+        *,
+        bshape: ArrayLike | None = None,
+        small_delta: ArrayLike | None = None,
+        big_delta: ArrayLike | None = None,
+        te: ArrayLike | None = None,
+    ) -> None:
+        b = _checked_bvals(bvals)
+        weighted = b > B0_LIMIT
+        shape = _per_volume("bshape", 1.0 if bshape is None else bshape, len(b))
+        if not ((shape[weighted] >= -0.5 - 1e-6) & (shape[weighted] <= 1 + 1e-6)).all():
+            raise InputError("bshape lies outside −0.5 to 1. Use 1 for linear, −0.5 planar, 0 spherical.")
+        shape = np.clip(np.nan_to_num(shape), -0.5, 1)
+        axes = None
+        if bvecs is not None:
+            axes, absent = _checked_axes(bvecs, b, needed=weighted & (shape != 0))
+            shape[absent] = 0  # what little weighting such a "b = 0" has is taken as isotropic
+        values = {
+            "bvals": b,
+            "bvecs": axes,
+            "bshape": shape,
+            "small_delta": _checked_timing("small_delta", small_delta, weighted),
+            "big_delta": _checked_timing("big_delta", big_delta, weighted),
+            "te": _checked_timing("te", te, np.ones_like(weighted)),
+        }
+        for name, value in values.items():
+            if value is not None:
+                value.flags.writeable = False
+            object.__setattr__(self, name, value)
+        if self.has_timing and np.any(np.asarray(self.small_delta) > np.asarray(self.big_delta)):
+            raise InputError("small_delta (pulse duration) exceeds big_delta (separation). Swap them.")
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Protocol is immutable; make a new one.")
+
+    def __len__(self) -> int:
+        return len(self.bvals)
+
+    def __repr__(self) -> str:
+        shells = ", ".join(f"{len(s)}×{s.bval:.0f}" for s in self.shells)
+        return f"Protocol({self.is_b0.sum()}×0, {shells})"
+
+    @classmethod
+    def from_btensors(cls, btensors: ArrayLike, **timings: ArrayLike | None) -> "Protocol":
+        """From b-tensors [volumes, 3, 3] in s/mm², which must be axially symmetric.
+
+        Double diffusion encoding with a long mixing time is B = b₁g₁g₁ᵀ + b₂g₂g₂ᵀ.
+        """
+        tensors = np.asarray(btensors, float)
+        if tensors.shape[1:] != (3, 3) or not np.isfinite(tensors).all():
+            raise InputError(f"b-tensors have shape {tensors.shape}; give finite numbers as [volumes, 3, 3].")
+        values, vectors = np.linalg.eigh((tensors + tensors.transpose(0, 2, 1)) / 2)
+        b = values.sum(1)
+        gaps = np.diff(values, axis=1)
+        triaxial = (gaps.min(1) > 0.03 * b) & (b > B0_LIMIT)
+        if triaxial.any():
+            raise InputError(
+                f"The b-tensor of volume {np.argmax(triaxial)} has three distinct eigenvalues, but only "
+                "axially symmetric encodings are supported. Leave such volumes out."
+            )
+        odd_one, rows = np.where(gaps[:, 1] >= gaps[:, 0], 2, 0), np.arange(len(b))
+        shape = (3 * values[rows, odd_one] / np.maximum(b, 1e-12) - 1) / 2
+        return cls(b, vectors[rows, :, odd_one], bshape=np.clip(shape.round(6), -0.5, 1), **timings)
+
+    @classmethod
+    def named(cls, name: str) -> "Protocol":
+        """A published protocol, such as `hcp_mgh`; an unknown name's error lists them all."""
+        from sbi_dmri.acquisition.named import named_tables
+
+        return cls(**named_tables(name))
+
+    @property
+    def b(self) -> np.ndarray:
+        """b in ms/µm², the unit of all formulas."""
+        return self.bvals / 1000
+
+    @property
+    def is_b0(self) -> np.ndarray:
+        return self.bvals <= B0_LIMIT
+
+    @property
+    def has_timing(self) -> bool:
+        return self.small_delta is not None and self.big_delta is not None
+
+    @property
+    def diffusion_time(self) -> np.ndarray:
+        """Δ − δ/3 in ms."""
+        if self.small_delta is None or self.big_delta is None:
+            raise InputError("The pulse timings are missing. Give --small-delta and --big-delta, in ms.")
+        return self.big_delta - self.small_delta / 3
+
+    @property
+    def btensors(self) -> np.ndarray:
+        """[volumes, 3, 3] in s/mm²."""
+        if self.bvecs is None:
+            raise InputError("Direction averages have no b-tensors. Give the b-vectors.")
+        beta = self.bshape[:, None, None]
+        outer = self.bvecs[:, :, None] * self.bvecs[:, None, :]
+        return self.bvals[:, None, None] * (beta * outer + (1 - beta) / 3 * np.eye(3))
+
+    @cached_property
+    def shells(self) -> tuple[Shell, ...]:
+        """The weighted volumes by echo time, timing, shape and rising b, whatever their order."""
+        found = []
+        for group in self._alike(np.flatnonzero(~self.is_b0)):
+            for members in cluster(self.b[group]):
+                volumes = group[members]
+                small, big, te = (_mean(getattr(self, name), volumes) for name in TIMINGS)
+                shape = round(float(self.bshape[volumes].mean()), 2) + 0.0
+                found.append(Shell(float(self.b[volumes].mean()), shape, small, big, te, volumes))
+        return tuple(found)
+
+    @cached_property
+    def echoes(self) -> tuple[np.ndarray, ...]:
+        """The volumes of each echo time, rising. Each group is normalised by its own b = 0."""
+        return tuple(_timing_groups(self.te, np.arange(len(self))))
+
+    def take(self, volumes: ArrayLike) -> "Protocol":
+        """The protocol of some volumes, given as indices or a boolean mask."""
+        index = np.asarray(volumes)
+        return Protocol(**{k: v if v is None else np.asarray(v)[index] for k, v in self.to_dict().items()})
+
+    def rounded(self) -> "Protocol":
+        """With b-values and timings that agree to 1% made equal, which is far cheaper to simulate."""
+        tables = {name: None if v is None else np.array(v) for name, v in self.to_dict().items()}
+        for shell in self.shells:
+            for members in cluster(self.b[shell.volumes], gap=(1e-3, 0.01), spread=0.01):
+                volumes = shell.volumes[members]
+                for name, table in tables.items():
+                    if table is not None and name != "bvecs" and np.ptp(table[volumes]) > 0:
+                        table[volumes] = table[volumes].mean()
+        return Protocol(**tables)  # type: ignore[arg-type]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The constructor's arguments, as plain lists."""
+        tables = {name: getattr(self, name) for name in ("bvals", "bvecs", "bshape", *TIMINGS)}
+        return {name: None if table is None else table.tolist() for name, table in tables.items()}
+
+    def describe(self) -> dict[str, Any]:
+        """The shells, with b in s/mm² and times in ms."""
+        shells = [
+            {"b": s.bval, "n": len(s), "bshape": s.bshape}
+            | {name: getattr(s, name) for name in TIMINGS if getattr(s, name) is not None}
+            for s in self.shells
+        ]
+        return {
+            "n_volumes": len(self),
+            "n_b0": int(self.is_b0.sum()),
+            "direction_averaged": self.bvecs is None,
+            "shells": shells,
+        }
+
+    def _alike(self, volumes: np.ndarray) -> list[np.ndarray]:
+        """Split volumes by everything but b and direction."""
+        groups = [volumes]
+        for table in (self.te, self.big_delta, self.small_delta):
+            groups = [part for group in groups for part in _timing_groups(table, group)]
+        # 2 − β is positive, and puts linear shells first.
+        return [g[part] for g in groups for part in cluster(2 - self.bshape[g], gap=(0.05, 0))]
+
+
+def join(protocols: Sequence[Protocol]) -> Protocol:
+    """Several runs as one acquisition."""
+    tables: dict[str, Any] = {}
+    for name in protocols[0].to_dict():
+        parts = [getattr(protocol, name) for protocol in protocols]
+        missing = [part is None for part in parts]
+        if any(missing) and not all(missing):
+            raise InputError(f"Run {missing.index(True) + 1} has no {name}, but others do. Give it for all.")
+        tables[name] = None if all(missing) else np.concatenate(parts)
+    return Protocol(**tables)
+
+
+def _timing_groups(table: np.ndarray | None, volumes: np.ndarray) -> list[np.ndarray]:
+    if table is None:
+        return [volumes]
+    return [volumes[part] for part in cluster(table[volumes], gap=(0.01, 0.005), spread=0.01)]
+
+
+def _mean(table: np.ndarray | None, volumes: np.ndarray) -> float | None:
+    return None if table is None else round(float(table[volumes].mean()), 4)
+
+
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a table of numbers ({error}).") from error
+
+
+def _per_volume(name: str, values: ArrayLike, n: int) -> np.ndarray:
+    table = _numbers(name, values).ravel()
+    if len(table) not in (1, n):
+        raise InputError(f"{name} has {len(table)} values for {n} volumes. Give one, or one per volume.")
+    return np.broadcast_to(table, n).copy()
+
+
+def _checked_bvals(bvals: ArrayLike) -> np.ndarray:
+    b = np.atleast_1d(_numbers("bvals", bvals).squeeze())
+    if b.ndim != 1 or not b.size or not np.isfinite(b).all() or (b < 0).any():
+        raise InputError("The b-values must be one row of finite, non-negative numbers, in s/mm².")
+    if not B0_LIMIT < b.max() <= B_LIMIT:
+        raise InputError(
+            f"The largest b-value is {b.max():g}, which is no diffusion weighting in s/mm². "
+            "Convert the table to s/mm² (1 ms/µm² is 1000 s/mm², and so is 1e9 s/m²)."
+        )
+    return b
+
+
+def _checked_axes(bvecs: ArrayLike, b: np.ndarray, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Unit axes, and which volumes had none."""
+    axes = np.atleast_2d(_numbers("bvecs", bvecs))
+    if axes.shape != (len(b), 3):
+        if axes.shape != (3, len(b)):
+            found = "×".join(map(str, axes.shape))
+            raise InputError(f"There are {len(b)} b-values but {found} b-vectors. Give 3 numbers a volume.")
+        axes = axes.T.copy()
+    length = np.linalg.norm(axes, axis=1)
+    absent = ~np.isfinite(length) | (length < 1e-6)
+    if (absent & needed).any():
+        volume = int(np.argmax(absent & needed))
+        raise InputError(
+            f"Volume {volume} (counted from 0) has b = {b[volume]:g} but no direction. If it is a trace "
+            "image made by the scanner, remove it; if it is spherical encoding, give --bshape."
+        )
+    stretched = needed & (np.abs(length - 1) > 0.02)
+    if stretched.any():
+        volume = int(np.argmax(stretched))
+        raise InputError(
+            f"The b-vector of volume {volume} (counted from 0) has length {length[volume]:.3g}, so its "
+            "b-value is ambiguous. Normalise the vectors; if their lengths encode b, multiply b by length²."
+        )
+    axes[absent], length[absent] = (0, 0, 1), 1
+    return axes / length[:, None], absent
+
+
+def _checked_timing(name: str, values: ArrayLike | None, needed: np.ndarray) -> np.ndarray | None:
+    if values is None:
+        return None
+    table = _per_volume(name, values, len(needed))
+    valid = (table >= TIME_LIMITS[0]) & (table <= TIME_LIMITS[1])
+    if not valid[needed].all():
+        raise InputError(
+            f"{name} = {table[needed & ~valid][0]:g} is not a plausible time in ms "
+            f"({TIME_LIMITS[0]:g} to {TIME_LIMITS[1]:g}). Convert it to ms."
+        )
+    # Tables often leave the pulse timing of b = 0 rows at zero, where it has no effect.
+    table[~needed] = table[needed].min()
+    return table

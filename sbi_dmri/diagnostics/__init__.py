@@ -1,0 +1,1 @@
+"""Whether a protocol and a posterior can be trusted."""

@@ -1,0 +1,1 @@
+"""The embedding, the joint flow, the marginal flows and the checkpoint format."""

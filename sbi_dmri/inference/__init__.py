@@ -1,0 +1,1 @@
+"""Arrays in, posterior maps out."""

@@ -1,0 +1,1 @@
+"""Images, gradient tables and output folders."""

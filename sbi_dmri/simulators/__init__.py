@@ -1,0 +1,1 @@
+"""Compartments, ODFs, priors, noise and tissue models, in batched, differentiable torch."""

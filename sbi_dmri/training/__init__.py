@@ -1,0 +1,1 @@
+"""The training loop, its configuration, its calibration check and the cache."""
