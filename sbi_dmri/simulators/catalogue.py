@@ -1,0 +1,89 @@
+"""The built-in models and what each asks of a protocol. Free of torch, so that `inspect` is quick."""
+
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sbi_dmri.acquisition.harmonics import supported_order
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.acquisition.shells import cluster
+from sbi_dmri.errors import InputError
+
+if TYPE_CHECKING:
+    from sbi_dmri.simulators.model import Model
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """Where a model lives, and the parameters that suffer from each lack in a protocol."""
+
+    location: str
+    timed: bool = False
+    few_shells: tuple[int, str] = (1, "")  # the fewest distinct shells that will do
+    low_b: tuple[float, str] = (0, "")  # the least b, in s/mm², that the highest shell must reach
+    one_time: str = ""
+    no_directions: str = ""
+
+
+_SOMA = "f_n f_s f_e D_n C_s r_s"
+_SANDI = {"few_shells": (3, _SOMA), "low_b": (3000, "f_s f_e C_s r_s"), "no_directions": "p2"}
+_WHITE = "f D_a D_e_par D_e_perp"
+MODELS = {
+    "standard": _Entry("standard.Standard", False, (2, f"{_WHITE} f_w"), (1800, _WHITE), no_directions="p2"),
+    "noddida": _Entry("noddida.Noddida", False, (2, _WHITE), (1800, _WHITE), no_directions="c2 odi"),
+    "noddi": _Entry("noddi.Noddi", False, (2, "ndi fwf"), (1500, "ndi"), no_directions="odi"),
+    "dti": _Entry("dti.Dti", no_directions="fa ad rd"),
+    "sandi": _Entry("sandi.Sandi", True, **_SANDI),  # type: ignore[arg-type]
+    "sandi_radius": _Entry("sandi.SandiRadius", True, one_time="r_s D_s", **_SANDI),  # type: ignore[arg-type]
+    "nexi": _Entry("nexi.Nexi", True, (3, "f_n D_n D_e t_ex"), (3000, "f_n D_n t_ex"), "t_ex"),
+    "sandix": _Entry(
+        "sandix.Sandix", True, (4, f"{_SOMA} D_e t_ex"), (3000, f"{_SOMA} t_ex"), "t_ex f_s f_e D_e"
+    ),
+}
+
+
+@dataclass
+class Suitability:
+    """A rule of thumb on a model and a protocol: whether it runs, and which parameters to doubt."""
+
+    usable: bool = True
+    reasons: list[str] = field(default_factory=list)
+    affected: list[str] = field(default_factory=list)
+
+
+def built_in(name: str) -> "type[Model]":
+    if name not in MODELS:
+        raise InputError(
+            f"There is no model named {name!r}. Choose from {', '.join(MODELS)}, or give your own as FILE.py:CLASS."
+        )
+    module, _, attribute = MODELS[name].location.partition(".")
+    return getattr(import_module(f"sbi_dmri.simulators.models.{module}"), attribute)
+
+
+def suitability(name: str, protocol: Protocol) -> Suitability:
+    entry, shells = MODELS[name], protocol.shells
+    if entry.timed and not protocol.has_timing:
+        return Suitability(False, ["the pulse timings δ and Δ are missing"])
+    if entry.timed and any(shell.bshape < 0.95 for shell in shells):
+        return Suitability(False, ["it holds for linear encoding only"])
+    if name == "dti" and protocol.bvecs is None:
+        return Suitability(False, ["it needs gradient directions"])
+
+    b = np.array([shell.b for shell in shells])
+    levels = {int(index): level for level, group in enumerate(cluster(b)) for index in group}
+    times = [(s.small_delta, s.big_delta) if entry.timed else () for s in shells]
+    n_shells = len({(levels[i], s.bshape, times[i]) for i, s in enumerate(shells)})
+    weighted = np.concatenate([shell.volumes for shell in shells])
+    oriented = protocol.bvecs is not None and supported_order(protocol.bvecs[weighted], 2) == 2
+    fewest, least_b = entry.few_shells[0], entry.low_b[0]
+    lacks = [
+        (n_shells < fewest, f"it has {n_shells} shell(s), of the {fewest} needed", entry.few_shells[1]),
+        (1000 * b.max() < 0.97 * least_b, f"its highest b is below {least_b:.0f} s/mm²", entry.low_b[1]),
+        (len(set(times)) == 1, "it has one diffusion time", entry.one_time),
+        (not oriented, "it has too few gradient directions", entry.no_directions),
+    ]
+    found = [(reason, names.split()) for applies, reason, names in lacks if applies and names]
+    affected = dict.fromkeys(name for _, names in found for name in names)
+    return Suitability(True, [reason for reason, _ in found], list(affected))

@@ -1,0 +1,76 @@
+"""Kärger exchange between sticks and an isotropic pool (Kärger 1985; Olesen et al. 2022).
+
+Scaled by the square roots of the fractions, the two magnetisations obey dm/dτ = −A(τ)m with a
+symmetric A. The waveform is symmetric too, so the echo is |m|² half-way through it.
+"""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from sbi_dmri.simulators.compartments import Encoding, decay
+from sbi_dmri.simulators.model import Model
+
+RAMP_STEPS = 3
+
+
+def _ramp(n: int) -> list[tuple[float, float]]:
+    """∫(τ/δ)² dτ/δ and the duration/δ of each piece of a pulse.
+
+    Each step is two pieces, weighted to be of fourth order (commutator-free Magnus; Blanes and Moan 2006).
+    """
+    pieces = []
+    for start, end in pairwise(i / n for i in range(n + 1)):
+        half, tilt = (end**3 - start**3) / 6, (end - start) ** 2 * (end + start) / 6
+        pieces += [(half - tilt, (end - start) / 2), (half + tilt, (end - start) / 2)]
+    return pieces
+
+
+def karger(
+    encoding: Encoding, share: Tensor, neurite: Tensor, outside: Tensor, t_ex: Tensor, finite: bool
+) -> Tensor:
+    """The signal of the exchanging pool, of which the neurites are the `share`.
+
+    `neurite` and `outside` are the two diffusivities. With `finite` pulses the waveform is integrated
+    in steps, each solved exactly; with short ones, q is constant for Δ − δ/3.
+    """
+    time, pulse = encoding.diffusion_time, encoding.small_delta
+    # Each step is its share of b, and its duration.
+    steps = [(torch.full_like(time, 0.5), time / 2)]
+    if finite:
+        steps = [(pulse * area / time, pulse * length) for area, length in _ramp(RAMP_STEPS)]
+        plateau = (encoding.big_delta - pulse) / 2
+        steps.append((plateau / time, plateau))
+    inner, outer = share.clamp_min(1e-12).sqrt(), (1 - share).clamp_min(1e-12).sqrt()
+    coupling = inner * outer
+    fast, slow = encoding.along * neurite, encoding.b * outside
+    half_sum, half_difference = (fast + slow) / 2, (fast - slow) / 2
+    for weight, duration in steps:
+        rate = duration / t_ex
+        mean = torch.addcmul(rate / 2, half_sum, weight)
+        split = torch.addcmul(rate * (0.5 - share), half_difference, weight)
+        flow = rate * coupling
+        root = torch.addcmul(flow.square() + 1e-12, split, split).sqrt()
+        lasting = decay(mean - root)
+        half_gap = lasting * torch.expm1(-2 * root) / -2
+        even, odd = lasting - half_gap, half_gap / root
+        split, flow = odd * split, odd * flow
+        inner, outer = (even - split) * inner + flow * outer, (even + split) * outer + flow * inner
+    return inner.square() + outer.square()
+
+
+class ExchangeModel(Model):
+    """A model with a `t_ex`, and the choice between short and finite pulses."""
+
+    needs_timing = True
+    options = {"pulses": ("finite", "short")}  # noqa: RUF012 (a ClassVar of Model)
+
+    @property
+    def finite_pulses(self) -> bool:
+        return self.chosen["pulses"] == "finite"
+
+    def notes(self) -> list[str]:
+        if self.finite_pulses:
+            return ["Exchange is integrated over the finite pulses (option pulses=short avoids that)."]
+        return ["Exchange is computed for short pulses, at the diffusion time Δ − δ/3."]

@@ -1,0 +1,176 @@
+"""What a tissue model is: parameters with a prior, and a signal."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.errors import InputError
+from sbi_dmri.simulators import odf
+from sbi_dmri.simulators.compartments import Encoding
+from sbi_dmri.simulators.convolution import Convolution, Kernel
+from sbi_dmri.simulators.prior import Bounds, Fractions, Parameter, Prior, Tissue, as_bounds
+
+FREE_WATER = 3.0  # µm²/ms at body temperature; default priors are written for it
+_P2 = Parameter("p2", 0.0, odf.MAX_LOBE_P2)
+
+PriorChanges = Mapping[str, float | Sequence[float]]
+
+
+class Model:
+    """A tissue model on one protocol. Subclass it, and write `parameters` and `kernel`.
+
+    Attributes:
+        name: what the model is called in messages and checkpoints; by default its class's name.
+        needs_timing: whether the kernel uses δ and Δ, and hence needs pulsed linear encoding.
+        reports_p2: whether the coherence of the ODF is mapped beside the parameters.
+        units: the unit of each quantity that `derived` returns and that has one.
+        options: the model's switches, each with its allowed values, of which the first is the default.
+    """
+
+    name: ClassVar[str]
+    needs_timing: ClassVar[bool] = False
+    reports_p2: ClassVar[bool] = False
+    units: ClassVar[Mapping[str, str]] = {}
+    options: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        cls.name = vars(cls).get("name", cls.__name__)
+
+    def parameters(self) -> Sequence[Parameter | Fractions]:
+        """The default prior, for free water at 3 µm²/ms."""
+        raise InputError(f"The model {self.name} has no `parameters` method. Write one.")
+
+    def kernel(self, p: Tissue, encoding: Encoding) -> Tensor:
+        """The signal of parallel fibres; each p[name] broadcasts against `encoding`."""
+        raise InputError(f"The model {self.name} has no `kernel` method. Write one.")
+
+    def derived(self, p: Tissue) -> Tissue:
+        """Further quantities, computed from the parameters; each gets its own posterior maps."""
+        return {}
+
+    def orientation(self, p: Tissue, generator: torch.Generator) -> Tissue:
+        """Draw what the posterior averages over; by default an ODF of one to three Watson lobes."""
+        return odf.random_lobes(next(iter(p.values())), generator)
+
+    def signal(self, tissue: Tissue) -> Tensor:
+        """S/S₀ as [voxels, volumes]; by default the kernel convolved with the ODF."""
+        return self._convolution(tissue)
+
+    def notes(self) -> list[str]:
+        """Choices that the model made for this protocol, to be told to the user."""
+        return []
+
+    def __init__(
+        self,
+        protocol: Protocol,
+        prior: PriorChanges | None = None,
+        free_water_diffusivity: float = FREE_WATER,
+        options: Mapping[str, str] | None = None,
+    ) -> None:
+        if not 0.1 <= free_water_diffusivity <= 5:
+            raise InputError(
+                f"The free-water diffusivity is {free_water_diffusivity:g}. Give it in µm²/ms, "
+                "from 0.1 to 5: about 3 in vivo, and 2 at room temperature."
+            )
+        self.protocol, self.free_water = protocol, float(free_water_diffusivity)
+        self._check_protocol()
+        self.chosen = self._checked_options(options or {})
+        self.prior_changes = {name: as_bounds(name, value) for name, value in (prior or {}).items()}
+        self.prior = Prior(self.parameters()).scaled(self.free_water / FREE_WATER)
+        self.prior = self.prior.with_bounds(self._checked_bounds(self._own_bounds(dict(self.prior_changes))))
+
+    @cached_property
+    def reported(self) -> list[Parameter]:
+        """Everything that gets maps, with its range: free parameters, derived ones, then p2."""
+        found = [p for p in self.prior.parameters.values() if not p.is_fixed]
+        for name, values in self.derived(self.prior.from_unit(self._extremes(4096))).items():
+            low, high = float(values.min()), float(values.max())
+            if high - low > 1e-6 * abs(high) or math.isnan(high):
+                found.append(Parameter(name, round(low, 6), round(high, 6), self.units.get(name, "")))
+        return found + [_P2] * self.reports_p2
+
+    @property
+    def coordinates(self) -> list[Parameter]:
+        """The axes of the joint posterior: the prior's cube, then p2, which no parameter determines."""
+        return self.prior.coordinates + [_P2] * self.reports_p2
+
+    def draw(self, n: int, generator: torch.Generator) -> Tissue:
+        """`n` tissues from the prior, on the generator's device."""
+        u = torch.rand(n, len(self.prior.coordinates), generator=generator, device=generator.device)
+        tissue = self.prior.from_unit(u)
+        tissue |= self.derived(tissue)
+        return tissue | self.orientation(tissue, generator)
+
+    def to_unit(self, tissue: Tissue) -> tuple[Tensor, Tensor]:
+        """The joint posterior's coordinates [n, coordinates], and the log Jacobian [n] of that map."""
+        u, log_jacobian = self.prior.to_unit(tissue)
+        if not self.reports_p2:
+            return u, log_jacobian
+        return torch.cat([u, _P2.to_unit(tissue["p2"])[:, None]], 1), log_jacobian + _P2.log_density(
+            tissue["p2"]
+        )
+
+    def from_unit(self, u: Tensor) -> Tissue:
+        """The inverse of `to_unit`, with the derived quantities."""
+        tissue = self.prior.from_unit(u[:, : len(self.prior.coordinates)])
+        return tissue | self.derived(tissue) | ({"p2": _P2.from_unit(u[:, -1])} if self.reports_p2 else {})
+
+    def _own_bounds(self, bounds: dict[str, Bounds]) -> dict[str, Bounds]:
+        """Translate bounds on derived quantities into bounds on parameters, where a model can."""
+        return bounds
+
+    @cached_property
+    def _convolution(self) -> Convolution:
+        return self._convolve(self.kernel)
+
+    def _convolve(self, kernel: Kernel) -> Convolution:
+        extremes = self.prior.from_unit(self._extremes(64))
+        return Convolution(self.protocol, kernel, extremes | self.derived(extremes), self.needs_timing)
+
+    def _extremes(self, interior: int) -> Tensor:
+        """The corners of the prior's cube, where extremes usually lie, and some points inside."""
+        size = len(self.prior.coordinates)
+        if not size:
+            return torch.zeros(1, 0, dtype=torch.float64)
+        corners = itertools.islice(itertools.product((0.0, 1.0), repeat=size), 256)
+        inside = torch.quasirandom.SobolEngine(size).draw(interior, dtype=torch.float64)
+        return torch.cat([torch.tensor(list(corners), dtype=torch.float64), inside])
+
+    def _check_protocol(self) -> None:
+        if not self.needs_timing:
+            return
+        if not self.protocol.has_timing:
+            raise InputError(
+                f"The model {self.name} needs the pulse timings. Give --small-delta and --big-delta in ms "
+                "(small_delta and big_delta of the protocol)."
+            )
+        if any(shell.bshape < 0.95 for shell in self.protocol.shells):
+            raise InputError(
+                f"The model {self.name} holds for pulsed linear encoding only, but some shells have another "
+                "shape. Leave those volumes out, or choose the model standard."
+            )
+
+    def _checked_options(self, given: Mapping[str, str]) -> dict[str, str]:
+        for key, value in given.items():
+            if value not in self.options.get(key, ()):
+                known = "; ".join(f"{k}={'|'.join(v)}" for k, v in self.options.items()) or "none"
+                raise InputError(f"The model {self.name} has no option {key}={value}. Its options: {known}.")
+        return {key: given.get(key, values[0]) for key, values in self.options.items()}
+
+    def _checked_bounds(self, bounds: dict[str, Bounds]) -> dict[str, Bounds]:
+        for name, (low, high) in bounds.items():
+            if name not in self.prior.parameters:
+                known = ", ".join(self.prior.parameters)
+                raise InputError(f"The model {self.name} has no prior on {name!r}. Choose from {known}.")
+            default = self.prior.parameters[name]
+            is_fraction = not default.unit and default.low >= 0 and default.high <= 1
+            if (low < 0 <= default.low) or (is_fraction and high > 1):
+                allowed = "from 0 to 1" if is_fraction else "at or above 0"
+                raise InputError(f"The prior of {name} is {low:g} to {high:g}. Keep it {allowed}.")
+        return bounds

@@ -1,0 +1,59 @@
+"""Measurement noise. σ is always that of one real channel, in the signal's units."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sbi_dmri.errors import InputError
+
+KINDS = ("rician", "ncchi", "gaussian")
+
+
+@dataclass
+class Noise:
+    """The noise that a posterior is trained for.
+
+    Attributes:
+        kind: "rician" (magnitude), "ncchi" (sum of squares over `coils`) or "gaussian" (real-valued).
+        snr_min, snr_max: the range of S₀/σ, drawn log-uniformly.
+        known: whether the posterior is told σ. If not, it averages over the range.
+    """
+
+    kind: str = "rician"
+    coils: int = 1
+    snr_min: float = 3.0
+    snr_max: float = 300.0
+    known: bool = True
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise InputError(f"There is no {self.kind!r} noise. Choose from {', '.join(KINDS)}.")
+        if not (2 <= self.coils <= 128 if self.kind == "ncchi" else self.coils == 1):
+            raise InputError(
+                f"{self.kind} noise cannot have {self.coils} coil(s). Use ncchi with 2 to 128 coils, "
+                "and no coil count otherwise."
+            )
+        if not 0 < self.snr_min <= self.snr_max < float("inf"):
+            raise InputError(
+                f"The SNR range is {self.snr_min} to {self.snr_max}. Give 0 < minimum ≤ maximum."
+            )
+
+    def draw_snr(self, n: int, generator: torch.Generator) -> Tensor:
+        u = torch.rand(n, generator=generator, device=generator.device)
+        return self.snr_min * (self.snr_max / self.snr_min) ** u
+
+    def apply(self, signal: Tensor, sigma: Tensor, generator: torch.Generator) -> Tensor:
+        """A noisy copy of `signal`; `sigma` broadcasts against it."""
+
+        def normal() -> Tensor:
+            return torch.randn(signal.shape, generator=generator, dtype=signal.dtype, device=signal.device)
+
+        real = torch.addcmul(signal, sigma, normal())
+        if self.kind == "gaussian":
+            return real
+        if self.coils == 1:
+            rest = normal().square()
+        else:  # the other 2·coils − 1 channels hold no signal, so their power is χ²
+            rest = 2 * torch._standard_gamma(torch.full_like(signal, self.coils - 0.5), generator)
+        return torch.addcmul(real.square(), sigma.square(), rest).sqrt()

@@ -1,0 +1,79 @@
+"""Each shell's rotational invariants of degree 0, 2 and 4."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from scipy.integrate import lebedev_rule
+from torch import Tensor
+
+from sbi_dmri.acquisition import harmonics
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.simulators.model import FREE_WATER
+from sbi_dmri.summaries.base import Summary
+
+DEGREES = (0, 2, 4)
+
+
+class ShellInvariants(Summary):
+    """The mean of each shell, and its signed amplitude at l = 2 and l = 4.
+
+    Under any convolution model, the shells' coefficients of one degree are multiples of one vector:
+    the ODF's. Projecting them on that common vector keeps the signs between shells, and keeps noise
+    from adding a floor, as a plain norm would. Two more features give the shape of the common vectors:
+    whether l = 2 is prolate or oblate, and whether l = 4 is aligned with it.
+    """
+
+    name = "invariants"
+
+    def __init__(self, protocol: Protocol, free_water: float = FREE_WATER) -> None:
+        super().__init__(protocol, free_water)
+        rows: dict[int, list[np.ndarray]] = {degree: [] for degree in DEGREES}
+        weights: dict[int, list[float]] = {degree: [] for degree in DEGREES}
+        names: dict[int, list[str]] = {degree: [] for degree in DEGREES}
+        for index, shell in enumerate(protocol.shells, 1):
+            axes = np.eye(3)[[2] * len(shell)] if protocol.bvecs is None else protocol.bvecs[shell.volumes]
+            order = 0 if shell.bshape == 0 else harmonics.supported_order(axes)
+            # Degrees above 4 are fitted, though not kept, so that they do not leak into the others.
+            fit = np.zeros((harmonics.n_coefficients(order), len(protocol)))
+            fit[:, shell.volumes] = np.linalg.pinv(harmonics.basis(axes, order)) / np.sqrt(4 * np.pi)
+            for degree in DEGREES[: order // 2 + 1]:
+                rows[degree].append(fit[harmonics.indices(order)[0] == degree])
+                # The sign expected of a prolate kernel, and the shell's share in the common vector.
+                weights[degree].append(np.sign(shell.bshape) ** (degree // 2) * len(shell) / len(protocol))
+                names[degree].append(f"l{degree}_shell{index}")
+        self._counts = {degree: len(found) for degree, found in rows.items() if found}
+        self._fit = torch.tensor(np.concatenate([row for found in rows.values() for row in found]).T)
+        self._weights = {degree: torch.tensor(found) for degree, found in weights.items()}
+        self.names = [name for found in names.values() for name in found]
+        self.names += [f"l{degree}_shape" for degree in self._counts if degree]
+
+    def __call__(self, signal: Tensor) -> Tensor:
+        sizes = [count * (2 * degree + 1) for degree, count in self._counts.items()]
+        mean, *blocks = (signal @ self._fit.to(signal)).split(sizes, 1)
+        features, common = [mean], {}
+        for degree, block in zip(DEGREES[1:], blocks, strict=False):
+            block = block.unflatten(1, (-1, 2 * degree + 1))
+            weights = self._weights[degree].to(signal)
+            amplitude = weights
+            for _ in range(3):  # power iteration, from a start that fixes the sign
+                vector = torch.nn.functional.normalize((amplitude[..., None] * block).sum(1), dim=1)
+                projection = (block * vector[:, None]).sum(2)
+                amplitude = projection * weights.abs()
+            features.append(projection)
+            common[degree] = vector
+        for degree, vector in common.items():
+            squared = (common[2][:, :, None] * common[2][:, None, :]).flatten(1) @ _gaunt(degree).to(signal)
+            features.append((squared * vector).sum(1, keepdim=True))
+        return torch.cat(features, 1)
+
+
+@cache
+def _gaunt(degree: int) -> Tensor:
+    """∫ Y₂ Y₂ Y_degree, as [25, 2·degree + 1], scaled to give 1 for an axially symmetric function."""
+    points, weights = lebedev_rule(9)
+    y, degrees = harmonics.basis(points.T, 4), harmonics.indices(4)[0]
+    triple = np.einsum(
+        "p,pi,pj,pk->ijk", weights, y[:, degrees == 2], y[:, degrees == 2], y[:, degrees == degree]
+    )
+    return torch.tensor(triple.reshape(25, -1) / triple[2, 2, degree])
