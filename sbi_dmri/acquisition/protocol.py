@@ -156,6 +156,16 @@ class Protocol:
         """The volumes of each echo time, rising. Each group is normalised by its own b = 0."""
         return tuple(_timing_groups(self.te, np.arange(len(self))))
 
+    @property
+    def references(self) -> list[np.ndarray]:
+        """The b = 0 volumes of each echo time."""
+        found = [echo[self.is_b0[echo]] for echo in self.echoes]
+        for echo, reference in zip(self.echoes, found, strict=True):
+            if not len(reference):
+                at = f" at TE = {_mean(self.te, echo):g} ms" if len(found) > 1 else ""
+                raise InputError(f"There is no b = 0 volume{at} to normalise the signal by. Include one.")
+        return found
+
     def take(self, volumes: ArrayLike) -> "Protocol":
         """The protocol of some volumes, given as indices or a boolean mask."""
         index = np.asarray(volumes)

@@ -62,6 +62,10 @@ def built_in(name: str) -> "type[Model]":
     return getattr(import_module(f"sbi_dmri.simulators.models.{module}"), attribute)
 
 
+def is_built_in(model_type: "type[Model]") -> bool:
+    return model_type.name in MODELS and built_in(model_type.name) is model_type
+
+
 def suitability(name: str, protocol: Protocol) -> Suitability:
     entry, shells = MODELS[name], protocol.shells
     if entry.timed and not protocol.has_timing:

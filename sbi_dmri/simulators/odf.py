@@ -81,7 +81,11 @@ def random_lobes(like: Tensor, generator: torch.Generator) -> Tissue:
     weight = weight / weight.sum(1, keepdim=True)
     # Crossing already lowers p2, so crossing lobes are drawn sharper than single ones.
     lobe_p2 = MAX_LOBE_P2 * torch.where(present[:, 1:2], sharpness.sqrt(), sharpness)
-    axis = random_axes((len(like), 3), like, generator)
+    return lobes(random_axes((len(like), 3), like, generator), lobe_p2, weight)
+
+
+def lobes(axis: Tensor, lobe_p2: Tensor, weight: Tensor) -> Tissue:
+    """A mixture of Watson lobes, each with its own p₂, and the `p2` of the whole."""
     scaled = weight * lobe_p2
     overlap = 1.5 * (axis @ axis.mT) ** 2 - 0.5
     p2 = (scaled[:, :, None] * overlap * scaled[:, None, :]).sum((1, 2)).clamp_min(0).sqrt()

@@ -1,0 +1,140 @@
+"""Checkpoints are data: one safetensors file, with JSON in its header. Loading one runs none of it."""
+
+import hashlib
+import json
+import uuid
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save as serialise
+from torch import Tensor
+
+from sbi_dmri._version import __version__
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.errors import InputError
+from sbi_dmri.flows.network import FlowConfig
+from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.simulators import catalogue
+from sbi_dmri.simulators.fingerprint import fingerprint
+from sbi_dmri.simulators.model import Model
+from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.summaries.catalogue import summary_named
+from sbi_dmri.summaries.features import Features
+
+FORMAT_VERSION = 1
+FILE_NAME = "posterior.safetensors"
+_HEADER_KEY = "sbi_dmri"
+
+
+def write_tensors(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
+    """The file appears whole or not at all."""
+    data = serialise(
+        {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()},
+        {_HEADER_KEY: json.dumps({"format_version": FORMAT_VERSION} | header)},
+    )
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        partial.write_bytes(data)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such checkpoint. Give a file or folder that `train` wrote.")
+    try:
+        with safe_open(path, "pt") as file:
+            header = json.loads((file.metadata() or {})[_HEADER_KEY])
+            version = int(header["format_version"])
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118 (not a dict)
+    except (SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
+        raise _damaged(path, error) from error
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path}: its format {version} is from a later release. Upgrade sbi-dmri.")
+    return tensors, header
+
+
+def save(posterior: Posterior, path: Path) -> None:
+    model = posterior.model
+    header = {
+        "sbi_dmri_version": __version__,
+        "model": {
+            "name": model.name,
+            "built_in": catalogue.is_built_in(type(model)),
+            "prior": model.prior_changes,
+            "free_water_diffusivity": model.free_water,
+            "options": model.chosen,
+            "fingerprint": fingerprint(model),
+        },
+        "parameters": [asdict(p) for p in model.reported],
+        "protocol": model.protocol.to_dict(),
+        "noise": asdict(posterior.noise),
+        "summary": posterior.features.summary.name,
+        "flow": asdict(posterior.network.config),
+        "training": posterior.training,
+        "calibration": posterior.calibration,
+    }
+    write_tensors(path, posterior.network.state_dict(), header)
+
+
+def load(path: Path, model_type: type[Model] | None = None) -> Posterior:
+    """`path` is the file or its folder. A user's own model must be given, since no code is stored."""
+    path = path / FILE_NAME if path.is_dir() else path
+    tensors, header = read_tensors(path)
+    try:
+        model = _model(header, model_type)
+        summary = summary_named(header["summary"])(model.protocol, model.free_water)
+        features = Features(summary, Noise(**header["noise"]))
+        network = Posterior.untrained(model, features, FlowConfig(**header["flow"])).network
+        network.load_state_dict(tensors)
+        if not all(torch.isfinite(tensor).all() for tensor in tensors.values()):
+            raise ValueError("weights that are not finite")
+        return Posterior(
+            model, features, network.eval(), dict(header["training"]), list(header["calibration"])
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise _damaged(path, error) from error
+
+
+def digest(posterior: Posterior) -> str:
+    """SHA-256 of the weights, in the order of their names."""
+    weights = sorted(posterior.network.state_dict().items())
+    return hashlib.sha256(b"".join(tensor.cpu().numpy().tobytes() for _, tensor in weights)).hexdigest()
+
+
+def _model(header: dict[str, Any], model_type: type[Model] | None) -> Model:
+    stored = header["model"]
+    if model_type is None and not stored["built_in"]:
+        raise InputError(f"It is for a user's own model, {stored['name']}. Give that model too.")
+    model_type = model_type or catalogue.built_in(stored["name"])
+    if model_type.name != stored["name"]:
+        raise InputError(f"It is for the model {stored['name']}, not {model_type.name}. Choose that model.")
+    protocol = Protocol(**header["protocol"])
+    model = model_type(protocol, stored["prior"], stored["free_water_diffusivity"], stored["options"])
+    ours = [(p.name, p.scale) for p in model.reported]
+    same = ours == [(p["name"], p["scale"]) for p in header["parameters"]] and np.allclose(
+        [(p.low, p.high) for p in model.reported],
+        [(p["low"], p["high"]) for p in header["parameters"]],
+        1e-4,
+        1e-5,
+    )
+    if same and not (stored["built_in"] and catalogue.is_built_in(model_type)):
+        now = fingerprint(model)
+        same = len(now) == len(stored["fingerprint"]) and np.allclose(now, stored["fingerprint"], atol=3e-3)
+    if not same:
+        raise InputError(
+            f"The prior or signal of {model.name} has changed since it was trained. Train it again."
+        )
+    return model
+
+
+def _damaged(path: Path, error: Exception) -> InputError:
+    cause = " ".join(str(error).split())[:120]
+    return InputError(f"{path}: this is no whole sbi-dmri checkpoint ({cause}). Copy or train it again.")

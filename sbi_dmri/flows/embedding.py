@@ -1,0 +1,47 @@
+"""From summary features to the context that both flows are conditioned on."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Embedding(nn.Module):
+    """Whitening, then a residual perceptron: [n, features] → [n, width]."""
+
+    centre: Tensor
+    whitening: Tensor
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, features: int, width: int, blocks: int) -> None:
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(features))
+        self.register_buffer("whitening", torch.eye(features))
+        self.register_buffer("low", torch.full((features,), -1e6))
+        self.register_buffer("high", torch.full((features,), 1e6))
+        self.entry = nn.Linear(features, width)
+        self.blocks = nn.ModuleList(
+            nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
+            for _ in range(blocks)
+        )
+
+    def adapt(self, features: Tensor) -> None:
+        """Set the whitening from a sample of training features."""
+        x = features.cpu().double()
+        low, high = torch.quantile(x, x.new_tensor([0.002, 0.998]), dim=0)
+        # Heavy tails must not set the scale, and wild inputs must not overflow the network.
+        self.low.copy_(low - 2 * (high - low))
+        self.high.copy_(high + 2 * (high - low))
+        x = x.clamp(low, high)
+        spread = x.std(0)
+        spread = torch.where(spread > 1e-9, spread, 1.0)
+        z = (x - x.mean(0)) / spread
+        values, vectors = torch.linalg.eigh(z.T @ z / len(z))
+        # Only part of the way: the weakest directions hold little but noise.
+        self.whitening.copy_(vectors * (values + 0.03).rsqrt() @ vectors.T / spread[:, None])
+        self.centre.copy_(x.mean(0))
+
+    def forward(self, features: Tensor) -> Tensor:
+        x = self.entry((features.clamp(self.low, self.high) - self.centre) @ self.whitening)
+        for block in self.blocks:
+            x = x + block(x)
+        return nn.functional.silu(x)

@@ -1,0 +1,100 @@
+"""The joint conditional flow on the unit cube."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from sbi_dmri.flows.mixture import Mixture
+
+
+class JointFlow(nn.Module):
+    """A density over [0, 1]^size, given a context."""
+
+    def log_prob(self, u: Tensor, context: Tensor) -> Tensor:
+        """[n] from u [n, size] and context [n, width]."""
+        raise NotImplementedError
+
+    def sample(self, context: Tensor, uniform: Tensor) -> Tensor:
+        """[n, draws, size] from context [n, width] and uniform numbers [n, draws, 2, size]."""
+        raise NotImplementedError
+
+    def loss(self, u: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+        """What to minimise, and the mean negative log density."""
+        value = -self.log_prob(u, context).mean()
+        return value, value
+
+
+class AutoregressiveMixture(JointFlow):
+    """q(u) = Π_d q(u_d | u_<d), each factor a `Mixture` from a small perceptron of its own.
+
+    The perceptrons work in units of a rough location and scale of each coordinate, so that the shape of
+    a ridge is as easy to learn when it is narrow as when it is wide.
+    """
+
+    mask: Tensor
+
+    def __init__(self, size: int, width: int, hidden: int, components: int) -> None:
+        super().__init__()
+        self.size = size
+        self.frame = nn.Linear(width, 2 * size)
+        self.context = nn.Linear(width, size * hidden)
+        self.register_buffer("mask", torch.ones(size, size).tril(-1).repeat(1, 2)[:, None], persistent=False)
+        self.earlier = nn.Parameter(0.3 * torch.randn(size, hidden, 2 * size))
+        self.middle = nn.Parameter(torch.randn(size, hidden, hidden) / math.sqrt(hidden))
+        self.middle_bias = nn.Parameter(torch.zeros(size, hidden, 1))
+        self.last = nn.Parameter(0.01 * torch.randn(size, 3 * components, hidden))
+        self.last_bias = nn.Parameter(spread_components(components).repeat(size, 1)[..., None])
+        nn.init.zeros_(self.frame.weight)
+
+    def log_prob(self, u: Tensor, context: Tensor) -> Tensor:
+        return self._log_prob(u.T, context, *self._frame(context))
+
+    def loss(self, u: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+        location, scale = self._frame(context)
+        value = -self._log_prob(u.T, context, location, scale).mean()
+        # A heavy-tailed fit holds the frame in place; the density is normalised whatever the frame is.
+        frame = (2.5 * torch.log1p(((u.T - location) / scale) ** 2 / 4) + scale.log()).sum(0).mean()
+        return value + 0.2 * frame, value
+
+    def sample(self, context: Tensor, uniform: Tensor) -> Tensor:
+        n, draws = uniform.shape[:2]
+        pick, position = uniform.flatten(0, 1).permute(1, 2, 0).contiguous()
+        location, scale = (x.repeat_interleave(draws, 1) for x in self._frame(context))
+        given = self.context(context).T.unflatten(0, (self.size, -1))
+        u, inputs = torch.empty_like(pick), pick.new_zeros(2 * self.size, n * draws)
+        for d in range(self.size):
+            hidden = (self.earlier[d] @ inputs).unflatten(1, (n, draws)) + given[d, :, :, None]
+            raw = self._outputs(hidden.flatten(1)[None], slice(d, d + 1))[0]
+            u[d] = Mixture.from_raw(raw, location[d], scale[d]).sample(pick[d], position[d])
+            inputs[d], inputs[self.size + d] = _inputs(u[d], location[d], scale[d])
+        return u.T.unflatten(0, (n, draws))
+
+    def _frame(self, context: Tensor) -> tuple[Tensor, Tensor]:
+        offset, log_scale = self.frame(context).T.chunk(2)
+        return 0.5 + 0.25 * offset, 0.25 * torch.exp(log_scale.clamp(-7, 1))
+
+    def _log_prob(self, u: Tensor, context: Tensor, location: Tensor, scale: Tensor) -> Tensor:
+        inputs = torch.cat(_inputs(u, location, scale))
+        hidden = torch.addmm(self.context.bias[:, None], self.context.weight, context.T)
+        hidden = torch.addmm(hidden, (self.earlier * self.mask).flatten(0, 1), inputs)
+        raw = self._outputs(hidden.unflatten(0, (self.size, -1)), slice(None))
+        return Mixture.from_raw(raw.transpose(0, 1), location, scale).log_prob(u).sum(0)
+
+    def _outputs(self, hidden: Tensor, which: slice) -> Tensor:
+        """[coordinates, 3·components, n] from [coordinates, hidden, n]."""
+        hidden = silu(hidden)
+        hidden = hidden + silu(torch.baddbmm(self.middle_bias[which], self.middle[which], hidden))
+        return torch.baddbmm(self.last_bias[which], self.last[which], hidden)
+
+
+def _inputs(u: Tensor, location: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    return 4 * u - 2, ((u - location) / scale).clamp(-8, 8)
+
+
+def spread_components(components: int) -> Tensor:
+    """Raw mixture parameters to start from: equal weights, and centres apart."""
+    return torch.cat(
+        [torch.zeros(components), torch.linspace(-1, 1, components), torch.full((components,), -0.5)]
+    )

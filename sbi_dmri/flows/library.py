@@ -1,0 +1,76 @@
+"""Joint flows from other libraries. They live on the cube's unbounded image, so no draw is invalid."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from sbi_dmri.flows.joint import JointFlow
+from sbi_dmri.flows.mixture import normal_cdf
+
+
+def unbounded(u: Tensor) -> tuple[Tensor, Tensor]:
+    """z = Φ⁻¹(u), for which the prior is a standard normal, and ln |dz/du|."""
+    z = torch.special.ndtri(u.clamp(1e-6, 1 - 1e-6))
+    return z, (0.5 * z**2 + 0.5 * math.log(2 * math.pi)).sum(-1)
+
+
+class Spline(JointFlow):
+    """zuko's neural spline flow (Durkan et al. 2019)."""
+
+    def __init__(self, size: int, width: int, hidden: int) -> None:
+        import zuko
+
+        super().__init__()
+        self.flow = zuko.flows.NSF(
+            size, width, transforms=3, hidden_features=(hidden, hidden), activation=nn.SiLU
+        )
+
+    def log_prob(self, u: Tensor, context: Tensor) -> Tensor:
+        z, log_jacobian = unbounded(u)
+        return self.flow(context).log_prob(z) + log_jacobian
+
+    def sample(self, context: Tensor, uniform: Tensor) -> Tensor:
+        noise = unbounded(uniform[:, :, 1])[0]
+        return normal_cdf(self.flow(context[:, None].expand(-1, noise.shape[1], -1)).transform.inv(noise))
+
+
+class MaskedAutoregressive(JointFlow):
+    """nflows' MAF as in Jallais 2022, §5.3.1: five MADEs of two hidden layers, on standardised features."""
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, size: int, features: int, hidden: int) -> None:
+        from nflows import distributions, flows, transforms
+
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(features))
+        self.register_buffer("spread", torch.ones(features))
+        layers = []
+        for _ in range(5):
+            made = transforms.MaskedAffineAutoregressiveTransform(
+                size, hidden, features, num_blocks=2, use_residual_blocks=False, activation=torch.tanh
+            )
+            layers += [made, transforms.RandomPermutation(size)]
+        self.transform = transforms.CompositeTransform(layers)
+        # Outside the module tree, so that each weight is stored under one name only.
+        self._flow = (flows.Flow(self.transform, distributions.StandardNormal([size])),)
+
+    @property
+    def flow(self) -> nn.Module:
+        """The nflows object, on `unbounded` coordinates and `standardised` features."""
+        return self._flow[0]
+
+    def standardised(self, features: Tensor) -> Tensor:
+        return (features - self.centre) / self.spread
+
+    def log_prob(self, u: Tensor, context: Tensor) -> Tensor:
+        z, log_jacobian = unbounded(u)
+        noise, log_determinant = self.transform(z, self.standardised(context))
+        return log_determinant + log_jacobian - (0.5 * noise**2 + 0.5 * math.log(2 * math.pi)).sum(1)
+
+    def sample(self, context: Tensor, uniform: Tensor) -> Tensor:
+        noise = unbounded(uniform[:, :, 1])[0]
+        repeated = self.standardised(context).repeat_interleave(noise.shape[1], 0)
+        return normal_cdf(self.transform.inverse(noise.flatten(0, 1), repeated)[0]).view_as(noise)

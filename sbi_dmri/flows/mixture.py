@@ -1,0 +1,75 @@
+"""The one-dimensional flow that everything is built from: a mixture of truncated normals on [0, 1].
+
+Its distribution function maps a parameter to a uniform variable (as in Ho et al. 2019). Unlike a flow on
+the real line, its density stays finite at a prior's bound, where posteriors often have their peak.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+WIDTHS = (2e-4, 2.0)
+_OVERHANG = 1.5  # how many widths a centre may lie beyond a bound; keeps each component's mass sizeable
+
+_REACH = 4.2  # how many widths from its centre a component is integrated over
+_NODES, _NODE_WEIGHTS = map(torch.tensor, np.polynomial.legendre.leggauss(12))
+
+
+def normal_cdf(z: Tensor) -> Tensor:
+    return 0.5 + 0.5 * torch.erf(z * math.sqrt(0.5))
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Each tensor is [components, ...]."""
+
+    log_weight: Tensor
+    centre: Tensor
+    width: Tensor
+
+    @classmethod
+    def from_raw(cls, raw: Tensor, location: Tensor | float = 0.5, scale: Tensor | float = 0.25) -> "Mixture":
+        """From a network's output [3·components, ...], which is in units of `scale` about `location`."""
+        logit, offset, log_width = raw.chunk(3)
+        width = (scale * torch.exp(log_width.clamp(-12, 6))).clamp(*WIDTHS)
+        centre = torch.clamp(location + scale * offset, -_OVERHANG * width, 1 + _OVERHANG * width)
+        return cls(torch.log_softmax(logit.clamp(-15, 15), 0), centre, width)
+
+    def truncation(self) -> tuple[Tensor, Tensor]:
+        """The mass that each untruncated component has below 0, and between 0 and 1."""
+        below = normal_cdf(-self.centre / self.width)
+        return below, normal_cdf((1 - self.centre) / self.width) - below
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        terms = self.log_weight - 0.5 * ((x - self.centre) / self.width) ** 2
+        terms = terms - torch.log(self.width * self.truncation()[1] * math.sqrt(2 * math.pi))
+        # logsumexp, floored to keep clear of subnormal numbers
+        top = terms.detach().amax(0)
+        return top + torch.exp((terms - top).clamp_min(-30)).sum(0).log()
+
+    def cdf(self, x: Tensor) -> Tensor:
+        below, inside = self.truncation()
+        return (self.log_weight.exp() * (normal_cdf((x - self.centre) / self.width) - below) / inside).sum(0)
+
+    def quadrature(self) -> tuple[Tensor, Tensor]:
+        """Points and weights [points, ...] for expectations; every component has its own, however narrow."""
+        nodes, weights = (
+            x.to(self.centre).view(-1, *[1] * self.centre.ndim) for x in (_NODES, _NODE_WEIGHTS)
+        )
+        low = (-self.centre / self.width).clamp_min(-_REACH)
+        high = ((1 - self.centre) / self.width).clamp_max(_REACH)
+        z = torch.addcmul((high + low) / 2, nodes, (high - low) / 2)
+        weights = weights * torch.exp(-0.5 * z * z)
+        weights = weights * (self.log_weight.exp() / weights.sum(0))
+        return torch.addcmul(self.centre, z, self.width).flatten(0, 1), weights.flatten(0, 1)
+
+    def sample(self, pick: Tensor, position: Tensor) -> Tensor:
+        """One draw from two uniform numbers."""
+        chosen = (self.log_weight[:-1].exp().cumsum(0) < pick).sum(0, keepdim=True)
+        one = Mixture(pick, self.centre.gather(0, chosen)[0], self.width.gather(0, chosen)[0])
+        below, inside = one.truncation()
+        z = math.sqrt(2) * torch.erfinv((2 * (below + inside * position) - 1).clamp(-1 + 1e-7, 1 - 1e-7))
+        return (one.centre + one.width * z).clamp(0, 1)

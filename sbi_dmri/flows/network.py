@@ -1,0 +1,86 @@
+"""One embedding, shared by a joint flow and a one-dimensional flow for each reported parameter."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from sbi_dmri.errors import InputError
+from sbi_dmri.flows.embedding import Embedding
+from sbi_dmri.flows.joint import AutoregressiveMixture, JointFlow, spread_components
+from sbi_dmri.flows.library import MaskedAutoregressive, Spline
+from sbi_dmri.flows.mixture import Mixture
+
+JOINT_FLOWS = ("mixture", "spline", "maf")
+PRIOR_BINS = 64
+
+
+@dataclass
+class FlowConfig:
+    """The network's shape.
+
+    Attributes:
+        joint: "mixture" (autoregressive mixtures), "spline" (zuko's NSF) or "maf" (nflows' MAF).
+        width, blocks: of the embedding.
+        hidden: the width of the joint flow's own layers.
+        components: of each one-dimensional mixture.
+    """
+
+    joint: str = "mixture"
+    width: int = 128
+    blocks: int = 3
+    hidden: int = 48
+    components: int = 4
+
+    def __post_init__(self) -> None:
+        if self.joint not in JOINT_FLOWS:
+            raise InputError(f"There is no joint flow {self.joint!r}. Choose from {', '.join(JOINT_FLOWS)}.")
+        for name, largest in {"width": 2048, "blocks": 16, "hidden": 512, "components": 32}.items():
+            if not 1 <= getattr(self, name) <= largest:
+                raise InputError(f"flow.{name} is {getattr(self, name)}. Choose from 1 to {largest}.")
+
+
+class Network(nn.Module):
+    """Posteriors in unit coordinates: each reported parameter's range, and the joint cube, are [0, 1].
+
+    Attributes:
+        log_prior: each reported parameter's prior log density, in even bins: [reported, bins].
+    """
+
+    log_prior: Tensor
+
+    def __init__(self, config: FlowConfig, features: int, reported: int, coordinates: int) -> None:
+        super().__init__()
+        self.config, self.reported = config, reported
+        self.embedding = Embedding(features, config.width, config.blocks)
+        self.head = nn.Linear(config.width, 3 * config.components * reported)
+        with torch.no_grad():
+            self.head.weight *= 0.1
+            self.head.bias.copy_(spread_components(config.components).repeat_interleave(reported))
+        self.joint: JointFlow
+        if config.joint == "mixture":
+            self.joint = AutoregressiveMixture(coordinates, config.width, config.hidden, config.components)
+        elif config.joint == "spline":
+            self.joint = Spline(coordinates, config.width, config.hidden)
+        else:
+            self.joint = MaskedAutoregressive(coordinates, features, config.hidden)
+        self.register_buffer("log_prior", torch.zeros(reported, PRIOR_BINS))
+
+    def marginals(self, features: Tensor) -> Mixture:
+        """Mixtures laid out as [components, reported, voxels]."""
+        return self._marginals(self.embedding(features))
+
+    def joint_context(self, features: Tensor) -> Tensor:
+        # The published MAF reads the features themselves.
+        return features if self.config.joint == "maf" else self.embedding(features)
+
+    def loss(self, features: Tensor, marginal: Tensor, joint: Tensor | None) -> tuple[Tensor, Tensor]:
+        """What to minimise, and the mean negative log densities: [marginals summed, joint]."""
+        context = self.embedding(features)
+        marginal_loss = -self._marginals(context).log_prob(marginal.T).mean(1).sum()
+        objective, joint_loss = (0 * marginal_loss,) * 2 if joint is None else self.joint.loss(joint, context)
+        return marginal_loss + objective, torch.stack([marginal_loss, joint_loss]).detach()
+
+    def _marginals(self, context: Tensor) -> Mixture:
+        raw = torch.addmm(self.head.bias[:, None], self.head.weight, context.T)
+        return Mixture.from_raw(raw.unflatten(0, (-1, self.reported)))

@@ -1,0 +1,114 @@
+"""A network together with all that gives its numbers a meaning."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sbi_dmri.acquisition import matching
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.errors import InputError
+from sbi_dmri.flows.network import FlowConfig, Network
+from sbi_dmri.simulators.model import FREE_WATER, Model
+from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.simulators.prior import Tissue
+from sbi_dmri.summaries.features import Features
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """A trained posterior for one model, prior, protocol and kind of noise.
+
+    Attributes:
+        training: how it was trained: the settings, the loss curve and the time taken.
+        calibration: its coverage and error on fresh simulations, by SNR and parameter.
+    """
+
+    model: Model
+    features: Features
+    network: Network
+    training: dict[str, Any] = field(default_factory=dict)
+    calibration: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def untrained(cls, model: Model, features: Features, flow: FlowConfig, seed: int = 0) -> "Posterior":
+        if not model.prior.coordinates:
+            raise InputError(f"The prior fixes every parameter of {model.name}. Leave at least one free.")
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            network = Network(flow, features.size, len(model.reported), len(model.coordinates))
+        return cls(model, features, network)
+
+    def __repr__(self) -> str:
+        return f"Posterior({self.model.name}, {self.protocol!r}, {self.noise.kind} noise)"
+
+    @property
+    def protocol(self) -> Protocol:
+        return self.model.protocol
+
+    @property
+    def noise(self) -> Noise:
+        return self.features.noise
+
+    @property
+    def parameters(self) -> list[str]:
+        return [p.name for p in self.model.reported]
+
+    @property
+    def device(self) -> torch.device:
+        return self.network.log_prior.device
+
+    @torch.no_grad()
+    def sample(self, features: Tensor, uniform: Tensor) -> Tissue:
+        """Joint draws [voxels, draws] of each parameter, from uniform numbers [voxels, draws, 2, coordinates]."""
+        u = self.network.joint.sample(self.network.joint_context(features), uniform)
+        tissue = self.model.from_unit(u.flatten(0, 1))
+        return {p.name: tissue[p.name].clamp(p.low, p.high).view(u.shape[:2]) for p in self.model.reported}
+
+    @torch.no_grad()
+    def log_prob(self, features: Tensor, tissue: Tissue) -> Tensor:
+        """The joint density over the model's `coordinates`, in their own units; −∞ outside the prior."""
+        u, log_jacobian = self.model.to_unit(tissue)
+        inside = ((u >= -1e-6) & (u <= 1 + 1e-6)).all(1)
+        density = self.network.joint.log_prob(
+            u.nan_to_num().clamp(0, 1), self.network.joint_context(features)
+        )
+        return torch.where(inside, density + log_jacobian, -torch.inf)
+
+    def transferred(self, model: Model, source: str = "The posterior") -> "Posterior":
+        """The same network for `model` and its protocol, which must be equivalent to those trained for."""
+        summary = self.features.summary
+        if model.name != self.model.name:
+            raise InputError(
+                f"{source} is for the model {self.model.name}, not {model.name}. Choose that model."
+            )
+        ratio = model.free_water / self.model.free_water
+        timed = model.needs_timing or summary.needs_timing
+        remedy = "Leave out --checkpoint, and one is trained for this scan."
+        if cause := matching.difference(self.protocol, model.protocol, ratio, timed):
+            raise InputError(f"{source} was trained for another protocol: {cause}. {remedy}")
+        if model.chosen != self.model.chosen:
+            raise InputError(f"{source} was trained with the options {self.model.chosen}. {remedy}")
+        for name, ours in self.model.prior.parameters.items():
+            ours, theirs = ours.scaled(ratio), model.prior.parameters[name]
+            # C_s follows the timing, which may differ within its tolerance.
+            slack = (0.03 if name == "C_s" else 1e-6) * max(abs(ours.low), abs(ours.high))
+            if abs(ours.low - theirs.low) > slack or abs(ours.high - theirs.high) > slack:
+                raise InputError(
+                    f"{source} was trained with {name} from {ours.low:g} to {ours.high:g}. {remedy}"
+                )
+        features = Features(type(summary)(model.protocol, model.free_water), self.noise)
+        if features.summary.names != summary.names:
+            raise InputError(f"{source} needs summary statistics that this scan does not give. {remedy}")
+        return Posterior(model, features, self.network, self.training, self.calibration)
+
+
+def unit_targets(model: Model, tissue: Tissue) -> Tensor:
+    """Each reported parameter as a position in its range, [n, reported]."""
+    return torch.stack([p.to_unit(tissue[p.name]) for p in model.reported], 1).clamp(0, 1)
+
+
+def b_scale(model: Model) -> float:
+    """Scaling every diffusivity equals scaling b by this, so networks are shared between such cases."""
+    return model.free_water / FREE_WATER

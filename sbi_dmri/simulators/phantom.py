@@ -1,0 +1,58 @@
+"""A small brain-like slice: cortex, white matter with a crossing, and ventricles."""
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from sbi_dmri.simulators import odf
+from sbi_dmri.simulators.model import Model
+from sbi_dmri.simulators.prior import Tissue
+
+SHAPE = (56, 68, 1)
+# Where each parameter lies in its prior, from 0 to 1, in white matter, cortex and fluid.
+_POSITIONS = {
+    "f": (0.62, 0.25, 0.2),
+    "D_a": (0.7, 0.55, 0.6),
+    "D_e_par": (0.5, 0.3, 0.6),
+    "D_e_perp": (0.33, 0.52, 0.7),
+    "f_w": (0.35, 0.48, 0.97),
+    "f_n": (0.8, 0.45, 0.1),
+    "D_n": (0.7, 0.6, 0.6),
+    "c2": (0.8, 0.2, 0.1),
+    "ndi": (0.62, 0.32, 0.1),
+    "odi": (0.15, 0.55, 0.7),
+    "fwf": (0.06, 0.12, 0.93),
+    "fa": (0.7, 0.15, 0.06),
+    "ad": (0.33, 0.2, 0.68),
+}
+_ELSEWHERE = (0.3, 0.5, 0.85)
+_LOBE_P2 = (0.85, 0.15, 0.05)
+_TEXTURE = 0.035  # smooth variation within a tissue, as a share of the prior
+
+
+def phantom(model: Model, generator: torch.Generator) -> tuple[np.ndarray, Tissue]:
+    """The mask, and the tissue of its voxels."""
+    x, y = np.meshgrid(*(np.linspace(-1, 1, size) for size in SHAPE[:2]), indexing="ij")
+    radius, angle = np.hypot(x, y), np.arctan2(y, x)
+    mask = radius < 0.93
+    ventricles = np.hypot((np.abs(x) - 0.13 - 0.7 * y**2) / 0.09, y / 0.36) < 1
+    white = (radius < 0.68 + 0.08 * np.cos(12 * angle)) & ~ventricles
+    labels = np.stack([white, ~white & ~ventricles, ventricles], -1).astype(float)
+    shares = torch.tensor(ndimage.gaussian_filter(labels, (0.6, 0.6, 0))[mask], dtype=torch.float32)
+
+    names = [p.name for p in model.prior.coordinates]
+    positions = torch.tensor([_POSITIONS.get(name, _ELSEWHERE) for name in names]).view(-1, 3)
+    texture = torch.randn(*SHAPE[:2], len(names), generator=generator).numpy()
+    texture = ndimage.gaussian_filter(texture, (4, 4, 0))[mask]
+    u = shares @ positions.T + torch.tensor(_TEXTURE * texture / texture.std(0))
+    tissue = model.prior.from_unit(u.clamp(0.01, 0.99))
+    tissue |= model.derived(tissue)
+    tissue |= model.orientation(tissue, generator)
+    if "p2" in tissue and "odf_axis" in tissue:
+        # Fibres circle the ventricles, and a second bundle crosses them from left to right.
+        around = np.column_stack([-np.sin(angle[mask]), np.cos(angle[mask]), 0 * angle[mask]])
+        axis = torch.tensor(np.stack([around, np.broadcast_to([1.0, 0, 0], around.shape)], 1)).float()
+        crossing = 0.5 * torch.tensor(np.exp(-((y[mask] / 0.14) ** 4))).float()
+        lobe_p2 = (shares @ torch.tensor(_LOBE_P2))[:, None].expand(-1, 2)
+        tissue |= odf.lobes(axis, lobe_p2, torch.stack([1 - crossing, crossing], 1))
+    return mask[..., None], tissue

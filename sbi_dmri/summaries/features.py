@@ -1,0 +1,38 @@
+"""From a measured signal to a posterior's input. Simulated and real voxels both pass through here."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.summaries.base import Summary
+
+
+class Features:
+    """The summary of the signal divided by its own noisy b = 0, then ln σ/S₀ of each echo time."""
+
+    def __init__(self, summary: Summary, noise: Noise) -> None:
+        self.summary, self.noise = summary, noise
+        protocol = summary.protocol
+        references = protocol.references
+        averaging, echo = np.zeros((len(protocol), len(references))), np.zeros(len(protocol), int)
+        for index, (volumes, reference) in enumerate(zip(protocol.echoes, references, strict=True)):
+            averaging[reference, index], echo[volumes] = 1 / len(reference), index
+        self._averaging, self._echo = torch.tensor(averaging), torch.tensor(echo)
+        self.size = len(summary.names) + noise.known * len(references)
+
+    def s0(self, signal: Tensor) -> Tensor:
+        """The mean b = 0 signal, [voxels, echo times]."""
+        return signal @ self._averaging.to(signal)
+
+    def __call__(self, signal: Tensor, sigma: Tensor | None) -> Tensor:
+        """[voxels, size] from `signal` [voxels, volumes] and `sigma` [voxels], both in image units."""
+        s0 = self.s0(signal)
+        s0 = torch.maximum(s0, 1e-3 * s0.abs().amax(1, keepdim=True)).clamp_min(1e-30)
+        divisor = s0 if s0.shape[1] == 1 else s0[:, self._echo.to(s0.device)]
+        summary = self.summary(signal / divisor)
+        if sigma is None or not self.noise.known:
+            return summary
+        # Cleaner data than any seen in training are treated as the cleanest seen, which errs on the safe side.
+        level = (sigma[:, None] / s0).clamp(1 / self.noise.snr_max, 10)
+        return torch.cat([summary, level.log()], 1)
