@@ -1,0 +1,54 @@
+"""Warnings that a protocol cannot inform a model, or that a posterior failed its own check."""
+
+from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.simulators import catalogue
+from sbi_dmri.simulators.model import Model
+from sbi_dmri.training.calibration import miscalibrated, score
+
+# A parameter is uninformed if the scan leaves this share of the error of merely quoting the prior.
+UNINFORMED = 0.9
+_SIMULATIONS = 3000
+
+
+def structural_warnings(model: Model) -> list[str]:
+    """What can be told from the shells alone, before any training."""
+    names = [p.name for p in model.reported]
+    if catalogue.is_built_in(type(model)):
+        found = catalogue.suitability(model.name, model.protocol)
+        reasons, affected = found.reasons, [name for name in found.affected if name in names]
+    else:
+        one_shell = len(model.protocol.shells) == 1 and len(model.prior.coordinates) > 2
+        reasons, affected = ["it has one shell"], [name for name in names if one_shell and name != "p2"]
+    if not affected:
+        return []
+    return [
+        f"This protocol cannot inform the model {model.name}: {', and '.join(reasons)}. The maps of "
+        f"{', '.join(affected)} depend heavily on the prior; do not read them as measurements."
+    ]
+
+
+def posterior_warnings(posterior: Posterior, snr: float | None) -> list[str]:
+    """What simulations say, at the scan's typical `snr`."""
+    warnings = []
+    noise = posterior.noise
+    snr = None if snr is None else min(max(snr, noise.snr_min), noise.snr_max)
+    rows = score(posterior, snr, _SIMULATIONS, seed=0)
+    if weak := [row["parameter"] for row in rows if row["rmse"] > UNINFORMED * row["prior_rmse"]]:
+        at = "" if snr is None else f" at SNR {snr:.0f}"
+        warnings.append(
+            f"On this protocol{at}, the data say almost nothing about {', '.join(weak)}: "
+            "in most voxels the maps of these show the prior, not the tissue."
+        )
+    return warnings + calibration_warnings(posterior)
+
+
+def calibration_warnings(posterior: Posterior) -> list[str]:
+    if not (failed := miscalibrated(posterior.calibration)):
+        return []
+    published = posterior.network.config.joint == "maf"
+    remedy = (
+        "The published recipe ignores noise; prefer the default." if published else "Train for more steps."
+    )
+    return [
+        f"On simulations, the intervals of {', '.join(failed)} do not cover as often as they claim. {remedy}"
+    ]

@@ -1,0 +1,138 @@
+"""Reading a marginal posterior: estimates, intervals, and whether the data can decide.
+
+Peaks are read on the parameter's own scale, the one on which its default prior is flat. On a linear axis,
+a log-uniform prior alone would put a sharp peak at its lower bound and pass for a confident answer.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_dmri.flows.mixture import Mixture
+from sbi_dmri.simulators.prior import Parameter
+
+QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
+STATISTICS = ("mean", "map", "median", "std", "q05", "q25", "q75", "q95")
+STATISTICS += ("uncertainty", "ambiguity", "information", "degenerate", "stable")  # type: ignore[assignment]
+
+# Degenerate: the density falls below this share of the peaks on both sides, each side holding this much mass.
+VALLEY_DEPTH, MODE_MASS = 0.5, 0.1
+
+
+class _Density:
+    """A mixture [components, voxels], set up to be evaluated at many points [points, voxels]."""
+
+    def __init__(self, mixture: Mixture) -> None:
+        below, inside = mixture.truncation()
+        self._slope = math.sqrt(0.5) / mixture.width
+        self._intercept = -mixture.centre * self._slope
+        self._mass = mixture.log_weight.exp() / inside / 2
+        self._height = 2 / math.sqrt(math.pi) * self._mass * self._slope
+        self._offset = (self._mass * (1 - 2 * below)).sum(0)
+
+    def pdf(self, x: Tensor) -> Tensor:
+        total = torch.full_like(x, 1e-20)
+        for slope, intercept, height in zip(self._slope, self._intercept, self._height, strict=True):
+            total.addcmul_(_bell(torch.addcmul(intercept, x, slope)), height)
+        return total
+
+    def cdf(self, x: Tensor) -> Tensor:
+        total = self._offset.expand_as(x).clone()
+        for slope, intercept, mass in zip(self._slope, self._intercept, self._mass, strict=True):
+            total.addcmul_(torch.addcmul(intercept, x, slope).clamp_(-4, 4).erf_(), mass)
+        return total
+
+    def climb(self, x: Tensor) -> Tensor:
+        """The peak nearest to `x` [voxels], by damped Newton steps on the log density."""
+        for _ in range(5):
+            z = torch.addcmul(self._intercept, x, self._slope)
+            share = _bell(z.clone()) * self._height
+            share = share / share.sum(0).clamp_min(1e-30)
+            pull = -2 * z * self._slope
+            gradient, stiffness = (share * pull).sum(0), 2 * (share * self._slope**2).sum(0)
+            curvature = stiffness - (share * pull**2).sum(0) + gradient**2
+            x = (x + gradient / torch.maximum(curvature, 0.3 * stiffness)).clamp(0, 1)
+        return x
+
+
+def describe(mixture: Mixture, parameter: Parameter, log_prior: Tensor) -> dict[str, Tensor]:
+    """Each of `STATISTICS` [voxels], from one parameter's mixture [components, voxels]."""
+    density = _Density(mixture)
+    points, weights = mixture.quadrature()
+    values = parameter.from_unit(points)
+    mean = (weights * values).sum(0)
+    std = (weights * (values - mean).square_()).sum(0).sqrt()
+    information = (weights * (density.pdf(points).log_() - _look_up(log_prior, points))).sum(0)
+
+    grid = _sorted(torch.cat([points, torch.zeros_like(points[:1]), torch.ones_like(points[:1])]))
+    pdf, cdf = density.pdf(grid), density.cdf(grid)
+    left, right = _running_maximum(pdf), _running_maximum(pdf.flip(0)).flip(0)
+    highest = grid.gather(0, (left < left[-1]).sum(0, keepdim=True))
+    climbed = density.climb(highest[0])[None]
+    height = density.pdf(climbed)[0]
+    peak = torch.where(height >= left[-1], climbed[0], highest[0])
+    valley = (pdf < VALLEY_DEPTH * torch.minimum(left, right)) & ((cdf - 0.5).abs_() <= 0.5 - MODE_MASS)
+
+    found = dict(zip(QUANTILES, parameter.from_unit(_quantiles(density, grid, cdf)), strict=True))
+    found |= {"mean": mean, "map": parameter.from_unit(peak)}
+    found = {name: value.clamp(parameter.low, parameter.high) for name, value in found.items()}
+    percent = 100 / (parameter.high - parameter.low)
+    above_half = _length_above_half(parameter.from_unit(grid), pdf / torch.maximum(height, left[-1]))
+    return found | {
+        "std": std,
+        "uncertainty": percent * (found["q75"] - found["q25"]),
+        "ambiguity": (percent * above_half).clamp_max(100),
+        "information": information.clamp_min(0) / math.log(2),
+        "degenerate": valley.any(0).to(mean),
+        "stable": (found["mean"] > 2 * std).to(mean),
+    }
+
+
+def _bell(z: Tensor) -> Tensor:
+    """exp(−z²), in place."""
+    return z.square_().clamp_max_(40).neg_().exp_()
+
+
+def _sorted(points: Tensor) -> Tensor:
+    if points.device.type != "cpu":
+        return points.sort(0).values
+    # NumPy's vectorised sort is many times faster than torch's on short rows.
+    return torch.from_numpy(np.sort(points.T.contiguous().numpy(), 1)).T.contiguous()
+
+
+def _running_maximum(values: Tensor) -> Tensor:
+    """As `cummax` along the first axis, which is slow."""
+    found, shift = values, 1
+    while shift < len(values):
+        found = torch.cat([found[:shift], torch.maximum(found[shift:], found[:-shift])])
+        shift *= 2
+    return found
+
+
+def _look_up(table: Tensor, x: Tensor) -> Tensor | float:
+    """Interpolate between the centres of even bins on [0, 1]."""
+    if not table.any():
+        return 0.0
+    position = (x * len(table) - 0.5).clamp_(0, len(table) - 1.001)
+    index = position.long()
+    return torch.addcmul(table.take(index), table.diff().take(index), position.frac_())
+
+
+def _quantiles(density: _Density, grid: Tensor, cdf: Tensor) -> Tensor:
+    """[quantiles, voxels]: bracketed by the grid, then polished by Newton's method."""
+    levels = grid.new_tensor(list(QUANTILES.values()))[:, None]
+    above = torch.stack([(cdf < level).sum(0) for level in QUANTILES.values()]).clamp_(1, len(grid) - 1)
+    low, high, start, end = (table.gather(0, index) for table in (grid, cdf) for index in (above - 1, above))
+    x = torch.lerp(low, high, ((levels - start) / (end - start).clamp_min(1e-12)).clamp(0, 1))
+    for _ in range(2):
+        x = torch.clamp(x - (density.cdf(x) - levels) / density.pdf(x), low, high)
+    return x
+
+
+def _length_above_half(x: Tensor, relative: Tensor) -> Tensor:
+    # √(−ln p/peak) is linear in x on each flank of a normal, so the crossings interpolate well.
+    depth = relative.clamp_max_(1).log_().neg_().sqrt_()
+    shallow, gap = torch.minimum(depth[1:], depth[:-1]), depth.diff(dim=0).abs_().clamp_min_(1e-9)
+    return (x.diff(dim=0) * ((math.sqrt(math.log(2)) - shallow) / gap).clamp_(0, 1)).sum(0)

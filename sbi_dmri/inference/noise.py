@@ -1,0 +1,125 @@
+"""Estimating σ from the scan itself: repeated b = 0 volumes, and what harmonics leave of each shell."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import ndimage, special
+
+from sbi_dmri.acquisition import harmonics
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.inference.masking import is_table
+
+ENOUGH = 120  # degrees of freedom; σ is then known to 6%, which leaves coverage as it is
+FEWEST = 8  # below this, σ is better averaged over than estimated
+# The order that takes white matter's own angular detail, up to each b·|β| in ms/µm², to well below the noise.
+_ORDER_NEEDED = ((0.1, 0), (0.35, 2), (1.3, 4), (2.6, 6), (5.5, 8), (np.inf, 12))
+
+
+@dataclass(frozen=True)
+class NoiseEstimate:
+    """`sigma` is [voxels], in image units. `caveat` is set if anatomy may have been taken for noise."""
+
+    sigma: np.ndarray
+    method: str
+    caveat: str | None
+
+
+@dataclass(frozen=True)
+class _Source:
+    b: float
+    volumes: np.ndarray
+    residuals: np.ndarray  # [volumes, degrees of freedom], an orthonormal basis of what the fit leaves
+    clean: bool
+
+
+def estimate_sigma(
+    signal: np.ndarray, protocol: Protocol, mask: np.ndarray, coils: int | None = 1
+) -> NoiseEstimate | None:
+    """From `signal` [voxels in `mask`, volumes], or None if the protocol has too little redundancy.
+
+    `coils` is 1 for Rician noise and None for Gaussian.
+    """
+    spatial = not is_table(mask.shape)
+    sources = _sources(protocol, least=2 if spatial else FEWEST)
+    if not sources:
+        return None
+    dof = np.array([source.residuals.shape[1] for source in sources])
+    power, means = np.zeros(len(signal)), np.empty((len(signal), len(sources)))
+    for start in range(0, len(signal), 16384):
+        part = slice(start, start + 16384)
+        for i, source in enumerate(sources):
+            values = signal[part, source.volumes].astype(float)
+            power[part] += np.square(values @ source.residuals).sum(1)
+            means[part, i] = values.mean(1)
+    variance = power / dof.sum()
+    for _ in range(0 if coils is None else 4):  # near the noise floor, magnitudes scatter less than σ
+        ratio = np.interp(means / np.sqrt(variance + 1e-300)[:, None], *_magnitude_variance(coils))
+        variance = power / (ratio @ dof)
+
+    kinds = {"repeated b = 0 volumes" if source.b == 0 else "shell residuals": None for source in sources}
+    method = f"{' and '.join(kinds)} ({dof.sum()} degrees of freedom a voxel)"
+    if spatial and dof.sum() < ENOUGH:
+        variance = _pooled(variance, mask, int(dof.sum()))
+        method += ", pooled over neighbouring voxels"
+    caveat = None
+    if not all(source.clean for source in sources):
+        caveat = (
+            "The shells have too few directions to tell noise from fine angular detail, so σ may be too high."
+        )
+    elif not spatial and dof.sum() < 30:
+        caveat = (
+            f"σ rests on only {dof.sum()} degrees of freedom a voxel, so intervals may be a little narrow."
+        )
+    return NoiseEstimate(np.sqrt(variance).astype(np.float32), method, caveat)
+
+
+def _sources(protocol: Protocol, least: int) -> list[_Source]:
+    """The lowest b-values that together give enough degrees of freedom."""
+    found = [_source(0, volumes, np.ones((len(volumes), 1)), True) for volumes in protocol.references]
+    for shell in protocol.shells:
+        if protocol.bvecs is None or shell.bshape == 0:
+            found.append(_source(shell.b, shell.volumes, np.ones((len(shell), 1)), True))
+            continue
+        axes = protocol.bvecs[shell.volumes]
+        needed = next(order for limit, order in _ORDER_NEEDED if shell.b * abs(shell.bshape) <= limit)
+        # Only the span of the harmonics matters here, so their conditioning does not.
+        orders = [n for n in range(0, needed + 3, 2) if harmonics.n_coefficients(n) <= 0.75 * len(shell)]
+        if orders and orders[-1] >= min(needed, 4):
+            design = harmonics.basis(axes, orders[-1])
+            jitter = protocol.b[shell.volumes] / shell.b - 1
+            design = np.column_stack([design, jitter]) if np.ptp(jitter) > 0.005 else design
+            found.append(_source(shell.b, shell.volumes, design, orders[-1] >= needed))
+    chosen: list[_Source] = []
+    total = 0
+    for source in sorted(found, key=lambda source: (not source.clean, source.b)):
+        if source.residuals.size and total < (ENOUGH if source.clean else least):
+            chosen.append(source)
+            total += source.residuals.shape[1]
+    return chosen if total >= least else []
+
+
+def _source(b: float, volumes: np.ndarray, design: np.ndarray, clean: bool) -> _Source:
+    vectors, values, _ = np.linalg.svd(design)
+    return _Source(b, volumes, vectors[:, np.count_nonzero(values > 1e-6 * values[0]) :], clean)
+
+
+@cache
+def _magnitude_variance(coils: int) -> tuple[np.ndarray, np.ndarray]:
+    """A magnitude's mean/σ, and its variance/σ² there (Koay and Basser 2006)."""
+    snr = np.linspace(0, 60, 601)
+    mean = np.sqrt(2) * special.poch(coils, 0.5) * special.hyp1f1(-0.5, coils, -(snr**2) / 2)
+    return mean, 2 * coils + snr**2 - mean**2
+
+
+def _pooled(variance: np.ndarray, mask: np.ndarray, dof: int) -> np.ndarray:
+    """The mean over the smallest cube of voxels that gives enough degrees of freedom."""
+    size = 3
+    while dof * np.prod(np.minimum(mask.shape, size)) < ENOUGH and size < max(mask.shape):
+        size += 2
+    volume = np.zeros(mask.shape)
+    volume[mask] = variance
+    total, count = (
+        ndimage.uniform_filter(x, size, mode="constant")[mask] for x in (volume, mask.astype(float))
+    )
+    return np.maximum(total, 0) / count

@@ -1,0 +1,103 @@
+"""From an image to the voxels that can be fitted, and their noise. NumPy only."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.errors import InputError
+from sbi_dmri.inference.masking import automatic_mask
+from sbi_dmri.inference.noise import estimate_sigma
+from sbi_dmri.inference.status import Status, triage
+
+_OFTEN_NEGATIVE = 0.02  # of the highest shell's values; interpolation alone leaves far fewer
+
+
+@dataclass
+class Voxels:
+    """The voxels in `mask`, in C order: `signal` is [voxels, volumes], and the other arrays [voxels]."""
+
+    protocol: Protocol
+    mask: np.ndarray
+    mask_method: str
+    signal: np.ndarray
+    status: np.ndarray
+    s0: np.ndarray
+    sigma: np.ndarray | None = None
+    sigma_method: str = "unknown"
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def select(cls, image: ArrayLike, protocol: Protocol, mask: ArrayLike | None) -> "Voxels":
+        """`image` is [..., volumes]."""
+        signal = np.asarray(image)
+        if signal.dtype.kind not in "iuf" or signal.shape[-1:] != (len(protocol),) or not signal.size:
+            raise InputError(
+                f"The signal has shape {signal.shape} and type {signal.dtype}, but the protocol has "
+                f"{len(protocol)} volumes. Give real numbers, with the volumes along the last axis."
+            )
+        signal = np.atleast_2d(signal)
+        if mask is None:
+            protocol.references  # noqa: B018 (refuses a scan without b = 0)
+            inside, method = automatic_mask(signal, protocol)
+        else:
+            inside, method = as_mask(mask, signal.shape[:-1], "mask"), "given"
+        with np.errstate(over="ignore"):
+            values = signal[inside].astype(np.float32, copy=False)
+        return cls(protocol, inside, method, values, *triage(values, protocol))
+
+    @property
+    def usable(self) -> np.ndarray:
+        return self.status == Status.FITTED
+
+    def is_real_valued(self) -> bool:
+        """Whether negative values are too common for magnitude data."""
+        rows = np.flatnonzero(self.usable)
+        highest = max(self.protocol.shells, key=lambda shell: shell.b).volumes
+        sample = self.signal[rows[:: len(rows) // 10_000 + 1]][:, highest]
+        return bool(sample.size and np.mean(sample < 0) > _OFTEN_NEGATIVE)
+
+    def set_sigma(self, sigma: ArrayLike) -> None:
+        values = np.asarray(sigma, dtype=np.float32)
+        if values.ndim and values.shape != self.mask.shape:
+            raise InputError(
+                f"σ has shape {values.shape} and the image {self.mask.shape}. Give a number or a map."
+            )
+        self.sigma, self.sigma_method = np.broadcast_to(values, self.mask.shape)[self.mask], "given"
+        valid = np.isfinite(self.sigma) & (self.sigma > 0)
+        if not valid.any():
+            raise InputError("σ is nowhere a positive number. Give it in the image's units, or leave it out.")
+        self.status[self.usable & ~valid] = Status.NO_SIGMA
+
+    def estimate_sigma(self, coils: int | None) -> None:
+        """Leaves `sigma` as None if the protocol cannot tell."""
+        usable, where = self.usable, self.mask.copy()
+        where[self.mask] = usable
+        signal = self.signal if usable.all() else self.signal[usable]
+        if (found := estimate_sigma(signal, self.protocol, where, coils)) is None:
+            return
+        self.sigma, self.sigma_method = (
+            np.full(len(usable), np.nan, np.float32),
+            f"estimated from {found.method}",
+        )
+        self.sigma[usable] = found.sigma
+        self.warnings += [f"{found.caveat} Give --sigma if you know it."] if found.caveat else []
+
+    def snr(self) -> np.ndarray | None:
+        """S₀/σ of the usable voxels; noise-free data get a million."""
+        if self.sigma is None:
+            return None
+        s0 = self.s0[self.usable]
+        return s0 / np.maximum(self.sigma[self.usable], 1e-6 * s0)
+
+
+def as_mask(values: ArrayLike, shape: tuple[int, ...], name: str) -> np.ndarray:
+    mask = np.asarray(values) > 0
+    if mask.shape != shape:
+        raise InputError(
+            f"The {name} has shape {mask.shape} and the image {shape}. Give it on the image's grid."
+        )
+    if not mask.any():
+        raise InputError(f"The {name} is empty. Give one that is above zero in the voxels wanted.")
+    return mask

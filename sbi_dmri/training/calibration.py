@@ -1,0 +1,57 @@
+"""The check that every checkpoint carries: coverage and error on simulations that it never saw."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from sbi_dmri.flows.posterior import Posterior, unit_targets
+from sbi_dmri.training.simulation import Stream, generator, measure
+
+SNRS = (20.0, 50.0, 100.0)
+TOLERANCE = 0.03  # how far coverage may stray from its nominal level, beyond sampling error
+
+
+def calibrate(posterior: Posterior, n: int, seed: int) -> list[dict[str, Any]]:
+    """A row per SNR and parameter. `prior_rmse` is the error of always answering the prior's mean.
+
+    A posterior that is not told σ can only be calibrated over its whole SNR range; its `snr` is None.
+    """
+    noise = posterior.noise
+    levels: list[float | None] = [None]
+    if noise.known:
+        levels = [*dict.fromkeys(min(max(snr, noise.snr_min), noise.snr_max) for snr in SNRS)]
+    return [row for index, snr in enumerate(levels) for row in score(posterior, snr, n, seed, index)]
+
+
+@torch.no_grad()
+def score(posterior: Posterior, snr: float | None, n: int, seed: int, index: int = 0) -> list[dict[str, Any]]:
+    model = posterior.model
+    rng = generator(seed, Stream.CHECK, index, posterior.device)
+    tissue, features = measure(model, posterior.features, n, rng, snr)
+    mixture = posterior.network.marginals(features)
+    off_centre = (mixture.cdf(unit_targets(model, tissue).T) - 0.5).abs()
+    points, weights = mixture.quadrature()
+    rows = []
+    for i, p in enumerate(model.reported):
+        mean, truth = (p.from_unit(points[:, i]) * weights[:, i]).sum(0), tissue[p.name]
+        figures = {
+            "coverage_50": (off_centre[i] < 0.25).float().mean(),
+            "coverage_90": (off_centre[i] < 0.45).float().mean(),
+            "rmse": (mean - truth).square().mean().sqrt(),
+            "prior_rmse": truth.std(correction=0),
+        }
+        rows.append(
+            {"snr": snr, "parameter": p.name, "n": n} | {k: round(float(v), 5) for k, v in figures.items()}
+        )
+    return rows
+
+
+def miscalibrated(rows: list[dict[str, Any]]) -> list[str]:
+    """The parameters whose intervals fail the check."""
+
+    def fails(row: dict[str, Any], level: float) -> bool:
+        chance = 2 * np.sqrt(level * (1 - level) / row["n"])
+        return bool(abs(row[f"coverage_{100 * level:.0f}"] - level) > TOLERANCE + chance)
+
+    return list(dict.fromkeys(row["parameter"] for row in rows if fails(row, 0.5) or fails(row, 0.9)))

@@ -1,0 +1,121 @@
+"""The training loop: fresh simulations all the way, so that nothing overfits."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from sbi_dmri.errors import InputError
+from sbi_dmri.flows import checkpoint
+from sbi_dmri.flows.network import PRIOR_BINS
+from sbi_dmri.flows.posterior import Posterior, unit_targets
+from sbi_dmri.training import published
+from sbi_dmri.training.calibration import calibrate
+from sbi_dmri.training.config import TrainerConfig
+from sbi_dmri.training.optimizer import Soap
+from sbi_dmri.training.simulation import Stream, generator, measure
+
+log = logging.getLogger("sbi_dmri")
+
+BATCHES_PER_ROUND = 16
+SAVE_EVERY = 10.0  # s
+_WARM_UP, _DECAY = 0.03, 0.8  # shares of the run over which the rate rises, and falls to zero
+
+Progress = Callable[[int, float], None]  # steps done, and the latest loss
+
+
+def train(
+    posterior: Posterior, config: TrainerConfig, state: Path | None = None, progress: Progress | None = None
+) -> Posterior:
+    """Train `posterior` in place, and check its calibration.
+
+    Progress is kept in the file `state`, from which an interrupted run goes on to the same result.
+    """
+    started = saved = time.monotonic()
+    network = posterior.network
+    published.check(posterior, config)
+    optimizer = Soap(network.parameters(), rotate=config.optimizer == "soap")
+    tensors = network.state_dict() | {f"optimizer.{name}": value for name, value in optimizer.state.items()}
+    curve: list[list[float]] = []  # a row per round: step, marginal loss, joint loss
+    if state is not None and state.exists():
+        curve = _resume(state, tensors)
+    if not curve:
+        _prepare(posterior, config)
+
+    step = int(curve[-1][0]) if curve else 0
+    while step < config.steps:
+        rng = generator(config.seed, Stream.TRAINING, len(curve), posterior.device)
+        features, marginal, joint = _round(posterior, config, rng)
+        order = [torch.randperm(len(features), generator=rng, device=rng.device) for _ in range(config.reuse)]
+        losses = []
+        for batch in torch.cat(order).split(config.batch_size)[: config.steps - step]:
+            network.zero_grad()
+            objective, loss = network.loss(
+                features[batch], marginal[batch], None if joint is None else joint[batch]
+            )
+            objective.backward()
+            torch.nn.utils.clip_grad_norm_(network.parameters(), 5.0, foreach=True)
+            step += 1
+            done = (step - 0.5) / config.steps
+            optimizer.step(step, config.learning_rate * min(done / _WARM_UP, 1, (1 - done) / _DECAY))
+            losses.append(loss)
+        # Only the first pass is over simulations never seen before.
+        mean = torch.stack(losses[:BATCHES_PER_ROUND]).mean(0)
+        if not all(p.isfinite().all() for p in (mean, *network.parameters())):
+            raise InputError(f"Training diverged at step {step}. Lower trainer.learning_rate.")
+        curve.append([step, *(round(value, 4) for value in mean.tolist())])
+        if state is not None and time.monotonic() - saved > SAVE_EVERY:
+            checkpoint.write_tensors(state, tensors, {"curve": curve})
+            saved = time.monotonic()
+        if progress is not None:
+            progress(step, float(mean.sum()))
+
+    network.eval()
+    posterior.calibration[:] = calibrate(posterior, config.check_size, config.seed)
+    posterior.training.update(
+        config=asdict(config), curve=curve, seconds=round(time.monotonic() - started, 1)
+    )
+    return posterior
+
+
+def _resume(state: Path, tensors: dict[str, Tensor]) -> list[list[float]]:
+    try:
+        stored, header = checkpoint.read_tensors(state)
+    except InputError:
+        stored, header = {}, {}
+    if {k: v.shape for k, v in stored.items()} != {k: v.shape for k, v in tensors.items()}:
+        log.warning("The saved training state %s is damaged, so training starts again.", state)
+        return []
+    for name, tensor in tensors.items():
+        tensor.copy_(stored[name])
+    log.info("Resuming an interrupted training from step %d.", header["curve"][-1][0])
+    return header["curve"]
+
+
+def _prepare(posterior: Posterior, config: TrainerConfig) -> None:
+    """Set what is measured rather than learned: the features' whitening, and the prior's marginals."""
+    model, network = posterior.model, posterior.network
+    rng = generator(config.seed, Stream.SETUP, 0, posterior.device)
+    network.embedding.adapt(measure(model, posterior.features, 8192, rng)[1])
+    flat = [p in model.prior.blocks for p in model.reported]
+    targets = torch.cat([unit_targets(model, model.draw(2**15, rng)) for _ in range(1 if all(flat) else 8)])
+    for row, values, is_flat in zip(network.log_prior, targets.T.cpu(), flat, strict=True):
+        counts = torch.histc(values, PRIOR_BINS, 0, 1) + 1
+        row.copy_(0 * counts if is_flat else (counts / counts.mean()).log())
+    if config.recipe == "published":
+        published.fit_maf(posterior, config)
+
+
+def _round(
+    posterior: Posterior, config: TrainerConfig, rng: torch.Generator
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Features, and the targets of the marginal flows and of the joint flow."""
+    model = posterior.model
+    tissue, features = measure(model, posterior.features, BATCHES_PER_ROUND * config.batch_size, rng)
+    if config.recipe == "published":
+        return *published.imitation_targets(posterior, tissue, features, rng), None
+    return features, unit_targets(model, tissue), model.to_unit(tissue)[0].clamp(0, 1)

@@ -1,0 +1,62 @@
+"""Simulating the whole measurement: tissue, signal, noise, and the features that a real voxel would get."""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_dmri.errors import InputError
+from sbi_dmri.simulators.model import Model
+from sbi_dmri.simulators.prior import Tissue
+from sbi_dmri.summaries.features import Features
+
+T2_RANGE = (30.0, 2000.0)  # ms; only sets how the SNR falls from one echo time to the next
+_VALUES_AT_ONCE = 2**19  # signals of this size stay in the processor's cache
+
+
+class Stream(IntEnum):
+    """Independent random streams, so that no check ever sees what was trained on."""
+
+    SETUP = 0
+    TRAINING = 1
+    CHECK = 2
+    CLOSED_FORM = 3
+
+
+def generator(seed: int, stream: Stream, index: int, device: torch.device) -> torch.Generator:
+    state = np.random.SeedSequence([seed, stream, index]).generate_state(1)[0]
+    return torch.Generator(device).manual_seed(int(state))
+
+
+@torch.no_grad()
+def measure(
+    model: Model, features: Features, n: int, rng: torch.Generator, snr: float | None = None
+) -> tuple[Tissue, Tensor]:
+    """`n` tissues from the prior and their features, at one SNR or over the noise's range."""
+    tissue = model.draw(n, rng)
+    sigma = (
+        1 / features.noise.draw_snr(n, rng) if snr is None else torch.full((n,), 1 / snr, device=rng.device)
+    )
+    size = max(256, _VALUES_AT_ONCE // len(model.protocol))
+    found = []
+    for start in range(0, n, size):
+        part = slice(start, start + size)
+        signal = _relaxed(model, model.signal({name: value[part] for name, value in tissue.items()}), rng)
+        found.append(features(features.noise.apply(signal, sigma[part, None], rng), sigma[part]))
+    x = torch.cat(found)
+    if not x.isfinite().all():
+        raise InputError(
+            f"The signal of {model.name} is not finite everywhere in its prior. Narrow the prior."
+        )
+    return tissue, x
+
+
+def _relaxed(model: Model, signal: Tensor, rng: torch.Generator) -> Tensor:
+    te = model.protocol.te
+    if te is None or len(model.protocol.echoes) == 1:
+        return signal
+    u = torch.rand(len(signal), 1, generator=rng, device=rng.device)
+    t2 = T2_RANGE[0] * torch.exp(u * math.log(T2_RANGE[1] / T2_RANGE[0]))
+    return signal * torch.exp(-signal.new_tensor(te - te.min()) / t2)
