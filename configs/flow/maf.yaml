@@ -1,0 +1,3 @@
+# The nflows MAF of Jallais 2022; part of recipe=published.
+joint: maf
+hidden: 50

@@ -1,0 +1,3 @@
+# zuko's neural spline flow.
+joint: spline
+hidden: 64

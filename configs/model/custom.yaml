@@ -1,0 +1,2 @@
+# Your own model: model=custom model.source=FILE.py:CLASS
+name: custom

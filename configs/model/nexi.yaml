@@ -1,0 +1,3 @@
+name: nexi
+options:
+  pulses: finite  # or short

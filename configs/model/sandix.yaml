@@ -1,0 +1,3 @@
+name: sandix
+options:
+  pulses: finite  # or short

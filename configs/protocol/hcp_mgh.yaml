@@ -1,0 +1,1 @@
+name: hcp_mgh

@@ -1,0 +1,2 @@
+steps: 40000
+learning_rate: 0.008

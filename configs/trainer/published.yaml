@@ -1,0 +1,4 @@
+# Part of recipe=published. The steps teach the marginal flows to imitate the MAF.
+recipe: published
+steps: 2000
+reuse: 6

@@ -1,0 +1,5 @@
+import sys
+
+from sbi_dmri.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,19 @@
+"""Simulate a small brain-like phantom, fit it, and show the maps beside the truth."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from sbi_dmri.cli import options as shared
+
+
+def add_options(parser: ArgumentParser) -> None:
+    shared.add_output(parser, default=Path("demo"))
+    shared.add_compute(parser)
+
+
+def run(options: Namespace) -> None:
+    from sbi_dmri.workflows.demo import demo
+    from sbi_dmri.workflows.runtime import use_threads
+
+    use_threads(options.threads)
+    demo(options.out, options.overwrite, options.train_steps, options.seed, options.device)

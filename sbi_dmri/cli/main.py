@@ -1,0 +1,71 @@
+"""The `sbi-dmri` command. Each subcommand imports its heavy libraries only once it runs."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+
+from sbi_dmri._version import __version__
+from sbi_dmri.cli import demo, fit, inspect, simulate
+from sbi_dmri.errors import InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    log, handler = logging.getLogger("sbi_dmri"), _Messages()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        if arguments[:1] == ["train"]:
+            from sbi_dmri.workflows import hydra_app
+
+            hydra_app.main(arguments[1:])
+        else:
+            options = _parser().parse_args(arguments)
+            options.run(options)
+    except InputError as error:
+        print(f"sbi-dmri: error: {_printable(str(error))}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("Interrupted. Run the same command again, and any training resumes.", file=sys.stderr)
+        return INTERRUPTED
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="sbi-dmri", description="Calibrated Bayesian maps of brain microstructure from diffusion MRI."
+    )
+    parser.add_argument("--version", action="version", version=f"sbi-dmri {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in (demo, inspect, fit, simulate):
+        name = module.__name__.rpartition(".")[2]
+        # No abbreviations: a later option would make them ambiguous, and break users' scripts.
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_options(command)
+        command.set_defaults(run=module.run)
+    commands.add_parser("train", help="Train a posterior, with settings given as KEY=VALUE.")
+    return parser
+
+
+class _Messages(logging.Handler):
+    """Progress and warnings go to standard error, which leaves standard output to results."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = _printable(record.getMessage())
+        if record.levelno >= logging.WARNING:
+            text = f"\x1b[1;33mWARNING: {text}\x1b[0m" if sys.stderr.isatty() else f"WARNING: {text}"
+        print(text, file=sys.stderr, flush=True)
+
+
+def _printable(text: str) -> str:
+    """File names must not be able to drive the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

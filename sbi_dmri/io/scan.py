@@ -1,0 +1,94 @@
+"""A diffusion scan: one or several images, with their tables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+
+import numpy as np
+
+from sbi_dmri.acquisition.protocol import Protocol, join
+from sbi_dmri.errors import InputError
+from sbi_dmri.io.gradients import Tables, overlooked, read_protocol
+from sbi_dmri.io.images import Grid, open_image, read_volumes
+
+# Runs are normalised together, so their b = 0 signals must agree: beyond these, warn and refuse.
+GAIN_WARNING, GAIN_LIMIT = 0.02, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """A scan in memory.
+
+    Attributes:
+        signal: [x, y, z, volumes], float32.
+        warnings: doubts about the files.
+    """
+
+    signal: np.ndarray = field(repr=False)
+    protocol: Protocol
+    grid: Grid = field(repr=False)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def affine(self) -> np.ndarray:
+        return self.grid.affine
+
+
+def read_scan(paths: Sequence[Path], tables: Sequence[Tables]) -> Scan:
+    """`tables` has one entry per image, or a single one for the images joined."""
+    opened = [open_image(path) for path in paths]
+    grid, counts = opened[0][1], [count for _, _, count in opened]
+    for path, (_, own, count) in zip(paths, opened, strict=True):
+        grid.require(own, path)
+        if sum(counts) == count == 1:
+            raise InputError(f"{path} has a single volume. Give the 4-D diffusion series.")
+    if len(tables) == len(paths):
+        protocol = join([read_protocol(*run) for run in zip(tables, paths, counts, strict=True)])
+    else:
+        protocol = read_protocol(tables[0], paths[0], sum(counts))
+    runs = [read_volumes(path)[0] for path in paths]
+    signal = runs[0] if len(runs) == 1 else np.concatenate(runs, 3)
+    warnings = [
+        warning for own, path in zip(tables, paths, strict=False) for warning in overlooked(own, path)
+    ]
+    warnings += _check_gains(paths, signal, protocol, np.repeat(np.arange(len(paths)), counts))
+    return Scan(signal, protocol, grid, list(dict.fromkeys(warnings)))
+
+
+def tables_per_image(n_images: int, **options: Sequence[object] | None) -> list[Tables]:
+    """From options that are each given once, or once per image.
+
+    A gradient table given once describes the images joined; anything else given once holds for each.
+    """
+    given = {name: values for name, values in options.items() if values}
+    joined = any(len(given.get(name, ())) == 1 for name in ("bval", "grad"))
+    tables = [Tables()] * (1 if joined else n_images)
+    for name in (f.name for f in fields(Tables) if f.name in given):
+        if len(given[name]) not in (1, len(tables)):
+            raise InputError(
+                f"--{name.replace('_', '-')} is given {len(given[name])} times for {len(tables)} gradient "
+                "table(s). Give it once, or once for each."
+            )
+        values = list(given[name]) * (len(tables) // len(given[name]))
+        tables = [replace(own, **{name: value}) for own, value in zip(tables, values, strict=True)]  # type: ignore[arg-type]
+    return tables
+
+
+def _check_gains(paths: Sequence[Path], signal: np.ndarray, protocol: Protocol, run: np.ndarray) -> list[str]:
+    warnings = []
+    for echo in protocol.echoes if len(paths) > 1 else ():
+        reference = echo[protocol.is_b0[echo]]
+        runs = np.unique(run[reference])
+        images = [np.nan_to_num(signal[..., reference[run[reference] == r]].mean(3)) for r in runs]
+        for r, image in zip(runs[1:], images[1:], strict=True):
+            both = images[0] + image
+            bright = both >= both.mean()
+            ratio = image[bright].sum() / max(images[0][bright].sum(), 1e-30)
+            found = f"{paths[r]}: its b = 0 signal is {ratio:.2f} times that of {paths[runs[0]]}"
+            if abs(ratio - 1) > GAIN_LIMIT:
+                raise InputError(
+                    f"{found}. Give --te for each run if their echo times differ; else rescale it."
+                )
+            if abs(ratio - 1) > GAIN_WARNING:
+                warnings.append(f"{found}, which biases the maps. Rescale it.")
+    return warnings

@@ -1,0 +1,91 @@
+"""Tables of numbers, as scanners, scripts and spreadsheets write them."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+
+from sbi_dmri.errors import InputError
+
+LARGEST = 32 * 2**20  # bytes; a table of a million volumes would fit
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?nan", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def read_table(path: Path) -> np.ndarray:
+    """[rows, columns]. Comments (# or %), blank lines and lines of words above the numbers are skipped."""
+    lines = [re.split("[#%]", line)[0] for line in _decoded(path).splitlines()]
+    numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t,;\"'")]
+    while numbered and _is_heading(numbered[0][1]):
+        del numbered[0]
+    if not numbered:
+        raise InputError(f"{path}: it holds no numbers. Check that this is the right file.")
+    # Commas are decimal marks only where something else separates the fields.
+    decimal_comma = not any("." in line for _, line in numbered) and any(
+        re.search(r"\d,\d", line) and re.search(r"\d\s*;\s*[-+\d]|\d\s+[-+\d]", line) for _, line in numbered
+    )
+    rows = [_numbers(path, number, line, decimal_comma) for number, line in numbered]
+    for (number, _), row in zip(numbered, rows, strict=True):
+        if len(row) != len(rows[0]):
+            raise InputError(
+                f"{path}: line {number} has {len(row)} values, but line {numbered[0][0]} has {len(rows[0])}. "
+                "Give every line the same number."
+            )
+    return np.array(rows)
+
+
+def read_vector(path: Path) -> np.ndarray:
+    """One value per volume, written as a row or as a column."""
+    table = read_table(path)
+    if min(table.shape) != 1:
+        raise InputError(
+            f"{path}: it is a table of {table.shape[0]}×{table.shape[1]} values. Give one row or one column, "
+            "with a point as the decimal mark."
+        )
+    return table.ravel()
+
+
+def write_table(path: Path, table: np.ndarray) -> None:
+    np.savetxt(path, np.atleast_2d(table), fmt="%.10g")
+
+
+def _decoded(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(LARGEST + 1)
+    except OSError as error:
+        raise InputError(f"{path}: it cannot be read ({error.strerror}). Check the path.") from error
+    encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+    # Only comments and headings can hold letters of another code page, and those are skipped.
+    text = data.decode(encoding, errors="replace")
+    if len(data) > LARGEST or "\0" in text:
+        raise InputError(f"{path}: it is not a text table. Save it as plain text in UTF-8.")
+    return unicodedata.normalize("NFKC", text).replace("−", "-").rstrip("\x1a")
+
+
+def _fields(line: str, decimal_comma: bool) -> list[str]:
+    separator = r"\s*;\s*|\s+" if decimal_comma else r"\s*[;,]\s*|\s+"
+    return [field.strip("\"'") for field in re.split(separator, line.strip().rstrip(",; \t"))]
+
+
+def _is_heading(line: str) -> bool:
+    first = _fields(line, False)[0]
+    return first[:1].isalpha() and not _NUMBER.fullmatch(first) and not first.lower().startswith("inf")
+
+
+def _numbers(path: Path, number: int, line: str, decimal_comma: bool) -> list[float]:
+    values = []
+    for field in _fields(line, decimal_comma):
+        if _GROUPED.fullmatch(field):
+            raise InputError(
+                f"{path}: on line {number}, the comma in {field} could mark decimals or thousands. "
+                "Write it with a point, or with no mark."
+            )
+        if not _NUMBER.fullmatch(field.replace(",", ".")):
+            raise InputError(
+                f"{path}: line {number} has {field[:30]!r} where a number should be. Correct it."
+            )
+        values.append(float(field.replace(",", ".")))
+    return values

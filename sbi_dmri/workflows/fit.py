@@ -1,0 +1,301 @@
+"""From arrays to posterior maps."""
+
+import logging
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.diagnostics.protocol import posterior_warnings, structural_warnings
+from sbi_dmri.errors import InputError
+from sbi_dmri.flows import checkpoint
+from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.inference import maps
+from sbi_dmri.inference.free_water import ventricle_diffusivity
+from sbi_dmri.inference.status import REASONS, Status
+from sbi_dmri.inference.voxels import Voxels, as_mask
+from sbi_dmri.simulators.model import FREE_WATER, Model, PriorChanges
+from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.workflows import train
+from sbi_dmri.workflows.models import ModelLike, model_type
+from sbi_dmri.workflows.result import Result
+from sbi_dmri.workflows.runtime import torch_device
+
+log = logging.getLogger("sbi_dmri")
+
+# An average over many directions is far cleaner than any one volume; and without σ, the posterior
+# averages over the SNRs that usable scans have.
+AVERAGED_SNR_MAX, UNKNOWN_SNR_MIN = 1000.0, 10.0
+
+
+def fit(
+    signal: ArrayLike,
+    protocol: Protocol,
+    model: ModelLike | None = None,
+    *,
+    posterior: Posterior | str | Path | None = None,
+    mask: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    noise: Noise | str | None = None,
+    prior: PriorChanges | None = None,
+    free_water_diffusivity: float | None = None,
+    ventricles: ArrayLike | None = None,
+    model_options: dict[str, str] | None = None,
+    summary: str | None = None,
+    steps: int | None = None,
+    device: str = "cpu",
+    chunk_size: int = maps.CHUNK,
+    progress: bool = True,
+) -> Result:
+    """The posterior of every voxel.
+
+    Args:
+        signal: [..., volumes], in any units.
+        model: a built-in model's name, a subclass of `Model`, or "FILE.py:CLASS".
+        posterior: a trained posterior or its checkpoint, which also supplies every setting not given.
+            Without one, a posterior is trained for `protocol` and cached.
+        mask: the voxels to fit. Without one, a mask is made, except for crops and tables of voxels.
+        sigma: the noise of one real channel in the signal's units, as a number or a map. Without it, σ is
+            estimated, or where that is impossible, averaged over.
+        noise: a `Noise`, or the kind of one. The default is Rician, unless negative values are common.
+        ventricles: a mask in which to measure the free-water diffusivity.
+        chunk_size: how many voxels are worked on at once; it changes nothing but rounding.
+
+    The other arguments are those of `train`.
+    """
+    where = torch_device(device)
+    if chunk_size < 1:
+        raise InputError(f"chunk_size is {chunk_size}. Give 1 or more.")
+    given, path = _given_posterior(posterior, model, steps)
+    voxels = Voxels.select(signal, protocol, mask)
+    warnings = _Warnings()
+    if ventricles is not None:
+        free_water_diffusivity = _measured_free_water(signal, voxels, ventricles, free_water_diffusivity)
+    built = _model(model, given, protocol, prior, free_water_diffusivity, model_options)
+    source = str(path or "The posterior")
+    if given is not None:
+        given = given.transferred(built, source)
+        _check_settings(given, noise, summary, source)
+
+    log.info("Mask: %s (%d voxels).", voxels.mask_method, len(voxels.status))
+    chosen_noise = given.noise if given else _default_noise(voxels, noise, warnings)
+    chosen_noise = _settle_sigma(voxels, sigma, chosen_noise, given is not None, source, warnings)
+    warnings.extend(voxels.warnings + structural_warnings(built) + _protocol_warnings(protocol))
+    in_cache = False
+    if given is None:
+        used, path, in_cache = train.cached(
+            built, chosen_noise, summary or "invariants", steps, where, progress
+        )
+    else:
+        used = given
+    used.network.to(where)
+    notes = [*built.notes(), *used.features.summary.notes]
+    for note in notes:
+        log.info(note)
+
+    snr = _check_snr(voxels, used, warnings)
+    warnings.extend(posterior_warnings(used, snr if used.noise.known else None))
+    features = maps.extract_features(
+        used, voxels.signal, voxels.sigma, np.flatnonzero(voxels.usable), chunk_size
+    )
+    finite = np.isfinite(features).all(1)
+    voxels.status[np.flatnonzero(voxels.usable)[~finite]] = Status.NOT_FINITE
+    warnings.extend(_status_warnings(voxels))
+
+    record = _record(used, voxels, snr) | {"notes": notes}
+    record["posterior_source"] = "trained" if given is None else "user"
+    record["checkpoint"] = {
+        "path": path and str(path),
+        "sha256": checkpoint.digest(used),
+        "from_cache": in_cache,
+    }
+    features = features[finite]
+    statistics = maps.statistics(used, features, chunk_size)
+    return Result(used, voxels, np.shape(signal)[:-1], features, statistics, warnings.found, record)
+
+
+class _Warnings:
+    """Each is told at once, since training may follow, and kept for the record."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def extend(self, warnings: list[str]) -> None:
+        for warning in warnings:
+            log.warning(warning)
+        self.found += warnings
+
+
+def _given_posterior(
+    posterior: Posterior | str | Path | None, model: ModelLike | None, steps: int | None
+) -> tuple[Posterior | None, Path | None]:
+    if posterior is not None and steps is not None:
+        raise InputError("With a checkpoint nothing is trained. Leave out the number of training steps.")
+    if isinstance(posterior, str | Path):
+        return train.load_posterior(posterior, model), Path(posterior)
+    return posterior, None
+
+
+def _measured_free_water(
+    signal: ArrayLike, voxels: Voxels, ventricles: ArrayLike, given: float | None
+) -> float:
+    if given is not None:
+        raise InputError(
+            "--ventricles measures the free-water diffusivity, which is given too. Give one of them."
+        )
+    inside = as_mask(ventricles, voxels.mask.shape, "ventricle mask")
+    found = ventricle_diffusivity(np.atleast_2d(signal)[inside], voxels.protocol)
+    log.info("Free water diffuses at %.2f µm²/ms in the ventricles.", found)
+    return found
+
+
+def _model(
+    model: ModelLike | None,
+    given: Posterior | None,
+    protocol: Protocol,
+    prior: PriorChanges | None,
+    free_water: float | None,
+    options: dict[str, str] | None,
+) -> Model:
+    if given is None:
+        if model is None:
+            raise InputError("There is no model. Give --model, or a checkpoint.")
+        return model_type(model)(protocol, prior, FREE_WATER if free_water is None else free_water, options)
+    trained = given.model
+    kind = type(trained) if model is None else model_type(model)
+    if kind.name != trained.name:
+        raise InputError(
+            f"The posterior is for the model {trained.name}, not {kind.name}. Choose that model."
+        )
+    free_water = trained.free_water if free_water is None else free_water
+    return kind(
+        protocol, trained.prior_changes | dict(prior or {}), free_water, trained.chosen | (options or {})
+    )
+
+
+def _check_settings(given: Posterior, noise: Noise | str | None, summary: str | None, source: str) -> None:
+    remedy = "Leave out that option, or the checkpoint."
+    kind, coils = (noise.kind, noise.coils) if isinstance(noise, Noise) else (noise, given.noise.coils)
+    if noise is not None and (kind, coils) != (given.noise.kind, given.noise.coils):
+        raise InputError(
+            f"{source} was trained for {given.noise.kind} noise, {given.noise.coils} coil(s). {remedy}"
+        )
+    if summary not in (None, given.features.summary.name):
+        raise InputError(f"{source} was trained on the summary {given.features.summary.name}. {remedy}")
+
+
+def _default_noise(voxels: Voxels, noise: Noise | str | None, warnings: _Warnings) -> Noise:
+    if noise is None and voxels.is_real_valued():
+        warnings.extend(
+            ["Many values are negative, so the data are taken as real-valued, with Gaussian noise."]
+        )
+        noise = "gaussian"
+    chosen = noise if isinstance(noise, Noise) else Noise(noise or "rician")
+    if voxels.protocol.bvecs is None and chosen.snr_max == Noise.snr_max:
+        return Noise(**asdict(chosen) | {"snr_max": AVERAGED_SNR_MAX})
+    return chosen
+
+
+def _settle_sigma(
+    voxels: Voxels, sigma: ArrayLike | None, noise: Noise, fixed: bool, source: str, warnings: _Warnings
+) -> Noise:
+    """Give `voxels` their σ, and return the noise that the posterior must be trained for."""
+    if not voxels.usable.any():
+        raise InputError("No voxel in the mask has a finite, positive signal. Check the image and the mask.")
+    if fixed and noise.kind != "gaussian" and voxels.is_real_valued():
+        warnings.extend(
+            [f"Many values are negative, but the posterior expects magnitudes ({noise.kind} noise)."]
+        )
+    if sigma is not None:
+        voxels.set_sigma(sigma)
+    else:
+        voxels.estimate_sigma(None if noise.kind == "gaussian" else noise.coils)
+    if voxels.sigma is not None:
+        log.info("σ: %s; median %.3g.", voxels.sigma_method, np.nanmedian(voxels.sigma))
+        if not noise.known and sigma is not None:
+            warnings.extend(
+                ["This posterior was trained without σ, so the σ given only screens out noisy voxels."]
+            )
+        return noise
+    if fixed and noise.known:
+        raise InputError(
+            f"{source} needs σ, which this protocol has too few repeats to give. Give --sigma, or train "
+            "with noise=unknown."
+        )
+    if noise.known:
+        noise = Noise(
+            noise.kind,
+            noise.coils,
+            min(max(noise.snr_min, UNKNOWN_SNR_MIN), noise.snr_max),
+            noise.snr_max,
+            False,
+        )
+    warnings.extend(
+        [
+            f"σ cannot be estimated from this protocol, so the posterior averages over SNRs from "
+            f"{noise.snr_min:g} to {noise.snr_max:g}. Give --sigma for sharper intervals."
+        ]
+    )
+    return noise
+
+
+def _protocol_warnings(protocol: Protocol) -> list[str]:
+    warnings = []
+    if protocol.bvecs is None:
+        warnings.append(
+            "There are no b-vectors, so the volumes are taken as direction averages. Averaging keeps the noise "
+            "floor of magnitude data, which must have been removed beforehand."
+        )
+    if len(protocol.echoes) > 1:
+        warnings.append("Each echo time is normalised by its own b = 0, but fractions remain weighted by T2.")
+    return warnings
+
+
+def _check_snr(voxels: Voxels, posterior: Posterior, warnings: _Warnings) -> float | None:
+    """Set aside the voxels that are too noisy for `posterior`, and return the median SNR of the rest."""
+    if voxels.sigma is None:
+        return None
+    voxels.status[voxels.usable & maps.too_noisy(posterior, voxels.s0, voxels.sigma)] = Status.LOW_SNR
+    snr = voxels.snr()
+    if snr is None or not snr.size:
+        return None
+    median, highest = float(np.median(snr)), posterior.noise.snr_max
+    if median > 1.25 * highest:
+        warnings.extend(
+            [
+                f"The median SNR is above {highest:g}, the highest trained for, and is taken as {highest:g}. If the "
+                "data were denoised, or σ is not in the image's units, the intervals are too narrow."
+            ]
+        )
+    return median
+
+
+def _status_warnings(voxels: Voxels) -> list[str]:
+    counts = {code: int((voxels.status == code).sum()) for code in REASONS}
+    if not (lost := sum(counts.values())):
+        return []
+    reasons = "; ".join(f"{count} with {REASONS[code]}" for code, count in counts.items() if count)
+    return [f"{lost} of {len(voxels.status)} voxels were not fitted, and hold NaN: {reasons}. See qc/status."]
+
+
+def _record(posterior: Posterior, voxels: Voxels, snr: float | None) -> dict[str, Any]:
+    model = posterior.model
+    return {
+        "model": model.name,
+        "model_options": model.chosen,
+        "protocol": model.protocol.describe(),
+        "prior": {
+            p.name: {"value": p.low} if p.is_fixed else {"low": p.low, "high": p.high, "scale": p.scale}
+            for p in model.prior.parameters.values()
+        },
+        "free_water_diffusivity": model.free_water,
+        "units": {p.name: p.unit for p in model.reported},
+        "summary": posterior.features.summary.name,
+        "noise": asdict(posterior.noise) | {"sigma": voxels.sigma_method, "median_snr": snr},
+        "mask": voxels.mask_method,
+        "voxels": {code.name.lower(): int((voxels.status == code).sum()) for code in Status if code},
+        "calibration": posterior.calibration,
+    }

@@ -1,0 +1,51 @@
+"""Writing a result as the files that users' scripts rely on."""
+
+import platform
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from sbi_dmri._version import __version__
+from sbi_dmri.inference.marginals import STATISTICS
+from sbi_dmri.io.images import Grid, write_image
+from sbi_dmri.workflows.result import Result
+
+
+def write_maps(
+    folder: Path, result: Result, grid: Grid, samples: int = 0, seed: int = 0, summaries: bool = False
+) -> None:
+    for name in result.parameters:
+        for statistic in STATISTICS:
+            file = name if statistic == "mean" else f"posterior/{name}_{statistic}"
+            write_image(folder / f"{file}.nii.gz", result.map(name, statistic), grid)
+    write_image(folder / "qc/status.nii.gz", result.status, grid)
+    write_image(folder / "qc/sigma.nii.gz", result.sigma, grid)
+    for name, values in result.summaries().items() if summaries else ():
+        write_image(folder / f"summaries/{name}.nii.gz", values, grid)
+    # One parameter at a time, since whole images of draws are large.
+    for name, draws in result._draws(samples, seed).items() if samples else ():
+        write_image(folder / f"samples/{name}.nii.gz", result._scatter(draws), grid)
+
+
+def write_overview(path: Path, result: Result, grid: Grid, truth: dict[str, Any] | None = None) -> None:
+    from sbi_dmri.plots.maps import overview
+
+    rows = {} if truth is None else {"truth": truth}
+    rows["posterior mean"] = {name: result[name] for name in result.parameters}
+    rows["width of the 90% interval"] = {
+        n: result.map(n, "q95") - result.map(n, "q05") for n in result.parameters
+    }
+    overview(path, rows, result.units, result.status > 0, grid.affine, shared_rows=len(rows) - 1)
+
+
+def run_record(result: Result, inputs: dict[str, Any], seed: int) -> dict[str, Any]:
+    return (
+        {"warnings": result.warnings, "inputs": inputs, "seed": seed}
+        | result.record
+        | {"versions": versions()}
+    )
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "nibabel")}
+    return {"sbi_dmri": __version__, "python": platform.python_version()} | libraries

@@ -1,0 +1,148 @@
+"""What `fit` returns."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from sbi_dmri.errors import InputError
+from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.inference.maps import joint_draws
+from sbi_dmri.inference.marginals import STATISTICS
+from sbi_dmri.inference.status import REASONS, Status
+from sbi_dmri.inference.voxels import Voxels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Voxel = int | tuple[int, ...]
+
+
+class Result:
+    """Posterior maps. Each has the signal's spatial shape, 0 outside the mask, and NaN where not fitted.
+
+    Attributes:
+        status: 0 outside the mask, 1 fitted, 2 not finite, 3 no signal, 4 SNR too low, 5 no σ.
+        sigma: the noise used, in the signal's units; NaN if it is unknown.
+        warnings: reasons to doubt the maps. Read them.
+        record: the settings and checks that go into run.json.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        voxels: Voxels,
+        shape: tuple[int, ...],
+        features: np.ndarray,
+        statistics: dict[str, dict[str, np.ndarray]],
+        warnings: list[str],
+        record: dict[str, Any],
+    ) -> None:
+        self.posterior, self.warnings, self.record = posterior, warnings, record
+        self._features, self._statistics = features, statistics
+        self.status = np.zeros(shape, np.uint8)
+        self.status[voxels.mask.reshape(shape)] = voxels.status
+        self.sigma = np.zeros(shape, np.float32)
+        self.sigma[self.status > 0] = np.nan if voxels.sigma is None else voxels.sigma
+        self._fitted = np.flatnonzero(self.status == Status.FITTED)
+        self._blank = np.where(self.status == Status.OUTSIDE, 0, np.nan).astype(np.float32).ravel()
+
+    def __repr__(self) -> str:
+        return (
+            f"Result({self.posterior.model.name}, {len(self._fitted)} voxels, {len(self.warnings)} warnings)"
+        )
+
+    def __getitem__(self, parameter: str) -> np.ndarray:
+        """The posterior mean."""
+        return self.map(parameter)
+
+    @property
+    def parameters(self) -> list[str]:
+        return self.posterior.parameters
+
+    @property
+    def units(self) -> dict[str, str]:
+        return {p.name: p.unit for p in self.posterior.model.reported}
+
+    def map(self, parameter: str, statistic: str = "mean") -> np.ndarray:
+        """`statistic` is mean, map, median, std, q05, q25, q75, q95, uncertainty, ambiguity, information,
+        degenerate or stable."""
+        _require([parameter], self.parameters, "parameter")
+        _require([statistic], STATISTICS, "statistic")
+        return self._scatter(self._statistics[parameter][statistic])
+
+    def summaries(self) -> dict[str, np.ndarray]:
+        """A map of each summary statistic that the posterior read."""
+        names = self.posterior.features.summary.names
+        return {name: self._scatter(self._features[:, i]) for i, name in enumerate(names)}
+
+    def samples(self, n: int, voxel: Voxel | None = None, *, seed: int = 0) -> dict[str, np.ndarray]:
+        """`n` joint draws of every parameter: [n] for one voxel, or [..., n] for all."""
+        if n < 1 or seed < 0:
+            raise InputError(f"{n} samples with seed {seed} cannot be drawn. Give n ≥ 1 and seed ≥ 0.")
+        if voxel is None:
+            return {name: self._scatter(draws) for name, draws in self._draws(n, seed).items()}
+        return {
+            name: draws[0] for name, draws in joint_draws(self.posterior, self._row(voxel), n, seed).items()
+        }
+
+    def log_prob(self, values: Mapping[str, ArrayLike], voxel: Voxel) -> np.ndarray:
+        """The log of one voxel's joint density at `values`, which broadcast together; −∞ outside the prior.
+
+        It is a density over the independent parameters, in their own units. Derived ones, and the last of
+        fractions that sum to 1, are ignored.
+        """
+        names = [p.name for p in self.posterior.model.coordinates]
+        if missing := [name for name in names if name not in values]:
+            raise InputError(f"The density needs {', '.join(missing)} too. Give all of {', '.join(names)}.")
+        columns = np.broadcast_arrays(*(np.asarray(values[name], np.float32) for name in names))
+        device = self.posterior.device
+        tissue = {
+            name: torch.tensor(x.ravel(), device=device) for name, x in zip(names, columns, strict=True)
+        }
+        features = torch.tensor(self._row(voxel), device=device).expand(columns[0].size, -1)
+        return self.posterior.log_prob(features, tissue).cpu().numpy().reshape(columns[0].shape)
+
+    def corner(
+        self,
+        voxel: Voxel,
+        parameters: Sequence[str] | None = None,
+        *,
+        truth: Mapping[str, float] | None = None,
+        n: int = 20_000,
+        seed: int = 0,
+    ) -> "Figure":
+        """A corner plot of one voxel's joint posterior, with `truth` marked if it is given."""
+        from sbi_dmri.plots.corner import corner
+
+        _require(parameters or (), self.parameters, "parameter")
+        known = {p.name: p for p in self.posterior.model.reported}
+        return corner(self.samples(n, voxel, seed=seed), [known[name] for name in parameters or known], truth)
+
+    def _draws(self, n: int, seed: int) -> dict[str, np.ndarray]:
+        return joint_draws(self.posterior, self._features, n, seed)
+
+    def _scatter(self, values: np.ndarray) -> np.ndarray:
+        """From [fitted voxels, ...] to the image's shape."""
+        rest = values.shape[1:]
+        flat = np.broadcast_to(self._blank.reshape(-1, *[1] * len(rest)), (len(self._blank), *rest)).copy()
+        flat[self._fitted] = values
+        return flat.reshape(self.status.shape + rest)
+
+    def _row(self, voxel: Voxel) -> np.ndarray:
+        try:
+            index = np.arange(self.status.size).reshape(self.status.shape)[voxel].item()
+        except (IndexError, ValueError) as error:
+            raise InputError(f"{voxel} is not one voxel of an image of shape {self.status.shape}.") from error
+        if (status := Status(self.status.flat[index])) != Status.FITTED:
+            why = f"it has {REASONS[status]}" if status in REASONS else "it is outside the mask"
+            raise InputError(f"Voxel {voxel} was not fitted: {why}. Choose one whose status is 1.")
+        return self._features[np.searchsorted(self._fitted, index)][None]
+
+
+def _require(names: Sequence[str], known: Sequence[str], kind: str) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"There is no {kind} {name!r}. Choose from {', '.join(known)}.")

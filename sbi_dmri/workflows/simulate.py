@@ -1,0 +1,142 @@
+"""Signals with a known truth."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.errors import InputError
+from sbi_dmri.io.gradients import write_protocol
+from sbi_dmri.io.images import Grid, write_image
+from sbi_dmri.simulators import odf
+from sbi_dmri.simulators.model import FREE_WATER, Model, PriorChanges
+from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.simulators.phantom import phantom as phantom_tissue
+from sbi_dmri.simulators.prior import Tissue
+from sbi_dmri.workflows.models import ModelLike, model_type
+
+_CHUNK = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Simulated voxels, with S₀ = 1.
+
+    Attributes:
+        signal: [n, volumes], or [x, y, 1, volumes] for a phantom.
+        truth: each parameter's value in each voxel.
+        sigma: the noise added; 0 if none was.
+        mask: where there is tissue.
+    """
+
+    signal: np.ndarray = field(repr=False)
+    protocol: Protocol
+    truth: dict[str, np.ndarray] = field(repr=False)
+    sigma: float
+    mask: np.ndarray = field(repr=False)
+
+
+def simulate(
+    protocol: Protocol,
+    model: ModelLike,
+    n: int = 1000,
+    *,
+    snr: float | None = None,
+    noise: Noise | str = "rician",
+    prior: PriorChanges | None = None,
+    odf_sh: ArrayLike | None = None,
+    phantom: bool = False,
+    free_water_diffusivity: float = FREE_WATER,
+    model_options: dict[str, str] | None = None,
+    seed: int = 0,
+) -> Simulation:
+    """Draw `n` tissues from the prior, or make a brain-like `phantom`, and compute their signals.
+
+    Args:
+        snr: S₀/σ; None leaves the signal free of noise.
+        prior: changes to the prior; {name: value} sets a parameter. Here `p2` may be set too, and gives one
+            Watson lobe about a random axis.
+        odf_sh: an ODF for every voxel or for each, as real even harmonics in MRtrix's basis, in the frame of
+            the b-vectors. It replaces the random ODFs of the models that allow any.
+
+    The other arguments are those of `train`.
+    """
+    if n < 1 or seed < 0 or not (snr is None or snr > 0):
+        raise InputError(
+            f"n = {n}, SNR {snr} and seed {seed} cannot be simulated. Give n ≥ 1, SNR > 0 and seed ≥ 0."
+        )
+    kind, changes = model_type(model), dict(prior or {})
+    p2 = changes.pop("p2", None) if "p2" not in _parameter_names(kind, protocol) else None
+    built = kind(protocol, changes, free_water_diffusivity, model_options)
+    generator = torch.Generator().manual_seed(seed)
+    mask, tissue = (
+        phantom_tissue(built, generator) if phantom else (np.ones(n, bool), built.draw(n, generator))
+    )
+    if p2 is not None or odf_sh is not None:
+        tissue = _with_odf(built, tissue, p2, odf_sh, generator)
+
+    flat = np.zeros((mask.size, len(protocol)), np.float32)
+    rows = np.flatnonzero(mask)
+    with torch.no_grad():
+        for start in range(0, len(rows), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            flat[rows[part]] = built.signal({name: value[part] for name, value in tissue.items()}).numpy()
+    if not np.isfinite(flat).all():
+        raise InputError(
+            f"The signal of {built.name} is not finite everywhere in its prior. Narrow the prior."
+        )
+    sigma = 0.0 if snr is None else 1 / snr
+    chosen = Noise(noise) if isinstance(noise, str) else noise
+    for block in torch.from_numpy(flat).split(_CHUNK) if sigma else ():
+        block.copy_(chosen.apply(block, torch.tensor(sigma), generator))
+    truth = {}
+    for name, values in tissue.items():
+        if values.ndim == 1 and (name != "p2" or built.reports_p2 or name in built.prior.parameters):
+            truth[name] = np.zeros(mask.shape, np.float32)
+            truth[name][mask] = values.numpy()
+    return Simulation(flat.reshape(*mask.shape, -1), protocol, truth, sigma, mask)
+
+
+def write_simulation(folder: Path, simulation: Simulation) -> Grid:
+    """As a scan that `fit` reads with no further options, and its truth."""
+    grid = Grid.plain(simulation.mask.shape)
+    write_image(folder / "dwi.nii.gz", simulation.signal.reshape(*grid.shape, -1), grid)
+    write_protocol(simulation.protocol, folder / "dwi")
+    write_image(folder / "mask.nii.gz", simulation.mask.reshape(grid.shape).astype(np.uint8), grid)
+    for name, values in simulation.truth.items():
+        write_image(folder / f"truth/{name}.nii.gz", values.reshape(grid.shape), grid)
+    return grid
+
+
+def _parameter_names(kind: type[Model], protocol: Protocol) -> Mapping[str, object]:
+    return kind(protocol).prior.parameters
+
+
+def _with_odf(
+    model: Model, tissue: Tissue, p2: object, odf_sh: ArrayLike | None, generator: torch.Generator
+) -> Tissue:
+    if type(model).orientation is not Model.orientation or (p2 is not None and odf_sh is not None):
+        raise InputError(
+            f"Give either p2 or odf_sh, and neither for a model with an ODF of its own ({model.name})."
+        )
+    like, rest = tissue["p2"], {name: value for name, value in tissue.items() if not name.startswith("odf_")}
+    if odf_sh is None:
+        if not isinstance(p2, int | float) or not 0 <= p2 <= 1:
+            raise InputError(f"p2 is {p2!r}. Give one number from 0 to 1.")
+        axis = odf.random_axes((len(like), 1), like, generator)
+        if p2 == 1:
+            return rest | {"odf_axis": axis, "p2": torch.ones_like(like)}
+        return rest | odf.lobes(axis, torch.full_like(like, p2)[:, None], torch.ones_like(like)[:, None])
+    given = torch.atleast_2d(torch.tensor(np.asarray(odf_sh), dtype=like.dtype))
+    order = (np.sqrt(8 * given.shape[-1] + 1) - 3) / 2
+    if given.ndim != 2 or order % 2 or len(given) not in (1, len(like)) or not (given[:, 0] > 0).all():
+        raise InputError(
+            f"odf_sh has shape {tuple(given.shape)}. Give 1, 6, 15, 28… coefficients, the first positive, for "
+            "every voxel or for each."
+        )
+    given = (given / given[:, :1] / np.sqrt(4 * np.pi)).expand(len(like), -1)
+    return rest | {"odf_sh": given, "p2": given[:, 1:6].norm(dim=1) * np.sqrt(4 * np.pi / 5)}

@@ -1,0 +1,162 @@
+"""Training a posterior: on request, or because a fit needs one."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from filelock import FileLock, Timeout
+
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.diagnostics.protocol import calibration_warnings, structural_warnings
+from sbi_dmri.errors import InputError
+from sbi_dmri.flows import checkpoint
+from sbi_dmri.flows.network import FlowConfig
+from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.simulators.model import FREE_WATER, Model, PriorChanges
+from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.summaries.catalogue import summary_named
+from sbi_dmri.summaries.features import Features
+from sbi_dmri.training import cache, loop
+from sbi_dmri.training.config import TrainerConfig
+from sbi_dmri.workflows.models import ModelLike, model_type
+from sbi_dmri.workflows.runtime import progress_bar, torch_device
+
+log = logging.getLogger("sbi_dmri")
+
+
+def train(
+    protocol: Protocol,
+    model: ModelLike,
+    *,
+    prior: PriorChanges | None = None,
+    free_water_diffusivity: float = FREE_WATER,
+    model_options: dict[str, str] | None = None,
+    noise: Noise | str = "rician",
+    summary: str = "invariants",
+    steps: int | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Posterior:
+    """Train a posterior for one protocol, and check its calibration on fresh simulations.
+
+    Args:
+        model: a built-in model's name, a subclass of `Model`, or "FILE.py:CLASS".
+        prior: changes to the default prior, as {name: (low, high)} or {name: fixed value}.
+        free_water_diffusivity: in µm²/ms; it scales the default priors.
+        model_options: the model's own switches, such as {"pulses": "short"}.
+        noise: a `Noise`, or the kind of one.
+        summary: the features that the posterior reads.
+        steps: the length of training; the default takes 2 to 4 minutes on two cores.
+        out: a folder for the checkpoint and the loss curve. An interrupted training resumes from it.
+    """
+    built = model_type(model)(protocol.rounded(), prior, free_water_diffusivity, model_options)
+    config = trainer_config(steps, seed)
+    untrained = blank(built, Noise(noise) if isinstance(noise, str) else noise, summary, FlowConfig(), seed)
+    return run(
+        untrained, config, torch_device(device), None if out is None else Path(out), overwrite, progress
+    )
+
+
+def load_posterior(path: str | Path, model: ModelLike | None = None) -> Posterior:
+    """Read a checkpoint, or the folder that holds it. A model of your own must be given again."""
+    return checkpoint.load(Path(path), None if model is None else model_type(model))
+
+
+def trainer_config(steps: int | None, seed: int = 0) -> TrainerConfig:
+    return replace(TrainerConfig(seed=seed), **({} if steps is None else {"steps": steps}))  # type: ignore[arg-type]
+
+
+def blank(model: Model, noise: Noise, summary: str, flow: FlowConfig, seed: int = 0) -> Posterior:
+    features = Features(summary_named(summary)(model.protocol, model.free_water), noise)
+    return Posterior.untrained(model, features, flow, seed)
+
+
+def run(
+    posterior: Posterior,
+    config: TrainerConfig,
+    device: torch.device,
+    out: Path | None,
+    overwrite: bool,
+    progress: bool,
+) -> Posterior:
+    """Train `posterior`, and if there is an `out`, keep it there."""
+    for note in (*posterior.model.notes(), *posterior.features.summary.notes):
+        log.info(note)
+    for warning in structural_warnings(posterior.model):
+        log.warning(warning)
+    if out is None:
+        _optimise(posterior, config, device, None, progress)
+    else:
+        try:
+            out.mkdir(parents=True, exist_ok=True)
+            with FileLock(out / ".lock", timeout=0):
+                posterior = _run_in_folder(posterior, config, device, out, overwrite, progress)
+        except Timeout as error:
+            raise InputError(f"{out}: another training is writing here. Choose another out.") from error
+        except OSError as error:
+            raise InputError(f"{out} cannot be written ({error.strerror}). Choose another out.") from error
+    for warning in calibration_warnings(posterior):
+        log.warning(warning)
+    return posterior
+
+
+def cached(
+    model: Model, noise: Noise, summary: str, steps: int | None, device: torch.device, progress: bool
+) -> tuple[Posterior, Path, bool]:
+    """A posterior for `model` and its protocol, its file, and whether it was in the cache already."""
+    config = trainer_config(steps)
+    rounded = type(model)(model.protocol.rounded(), model.prior_changes, model.free_water, model.chosen)
+    untrained = blank(rounded, noise, summary, FlowConfig())
+
+    def train_it(state: Path) -> Posterior:
+        log.info(
+            "There is no posterior yet for %s on this protocol, so one is trained now. That takes a few "
+            "minutes, once: it is cached in %s.",
+            model.name,
+            state.parent,
+        )
+        return _optimise(untrained, config, device, state, progress)
+
+    posterior, path, found = cache.obtain(untrained, config, train_it)
+    if found:
+        log.info("Using the cached posterior %s.", path)
+    return posterior.transferred(model), path, found
+
+
+def _optimise(
+    posterior: Posterior, config: TrainerConfig, device: torch.device, state: Path | None, progress: bool
+) -> Posterior:
+    posterior.network.to(device)
+    with progress_bar(config.steps, progress) as bar:
+        return loop.train(posterior, config, state, bar)
+
+
+def _run_in_folder(
+    posterior: Posterior,
+    config: TrainerConfig,
+    device: torch.device,
+    out: Path,
+    overwrite: bool,
+    progress: bool,
+) -> Posterior:
+    from sbi_dmri.plots.training import loss_curve
+
+    key, path = cache.key(posterior, config), out / checkpoint.FILE_NAME
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} already exists. Choose another out, or set overwrite=true.")
+    # Named by its key, so that only the same training ever resumes from it.
+    state = out / f"{key}.partial"
+    _optimise(posterior, config, device, state, progress)
+    checkpoint.save(posterior, path)
+    state.unlink(missing_ok=True)
+    curve = posterior.training["curve"]
+    np.savetxt(
+        out / "loss.csv", curve, ("%d", "%.4f", "%.4f"), ",", header="step,marginal,joint", comments=""
+    )
+    loss_curve(out / "loss.png", curve)
+    return posterior
