@@ -14,7 +14,6 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
 WORK = ROOT / "benchmarks" / "work"
 FIGURES = ROOT / "docs" / "figures"
-os.environ.setdefault("SBI_DMRI_CACHE", str(WORK / "cache"))
 
 
 def scan(name, **tables):
@@ -42,9 +41,7 @@ def scores(result, truth):
     fitted = result.status == 1
 
     def held(name, low, high):
-        return 100 * np.mean(
-            ((result.map(name, low) <= truth[name]) & (truth[name] <= result.map(name, high)))[fitted]
-        )
+        return 100 * np.mean(((result.map(name, low) <= truth[name]) & (truth[name] <= result.map(name, high)))[fitted])
 
     return {
         name: {
@@ -67,6 +64,7 @@ def run_parts(parts):
     if unknown:
         sys.exit(f"There is no part {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     WORK.mkdir(exist_ok=True)
+    os.environ.setdefault("SBI_DMRI_CACHE", str(WORK / "cache"))
     for name in sys.argv[1:] or parts:
         figures = _rounded(parts[name]())
         (WORK / f"{name}.json").write_text(json.dumps(figures, indent=1))

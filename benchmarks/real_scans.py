@@ -11,9 +11,7 @@ NOISE_DRAWS = 20
 def medians(result, where=...):
     fitted = result.status[where] == 1
     return {
-        name: {
-            s: np.median(result.map(name, s)[where][fitted]) for s in ("mean", "q05", "q95", "information")
-        }
+        name: {s: np.median(result.map(name, s)[where][fitted]) for s in ("mean", "q05", "q95", "information")}
         for name in result.parameters
     } | {"snr": result.record["noise"]["median_snr"], "warnings": result.warnings}
 

@@ -1,9 +1,15 @@
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+import sbi_dmri
+from sbi_dmri.cli.main import main
+
+# Shrinking a failure through a simulator takes minutes, and tells little.
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate]
+)
 settings.load_profile("seeded")
 
 
@@ -14,3 +20,49 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference data are not in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cache(tmp_path_factory):
+    """No test reads or fills the user's own cache."""
+    folder = tmp_path_factory.mktemp("cache")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SBI_DMRI_CACHE", str(folder))
+        yield folder
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory):
+    """The folder of a briefly trained posterior of `standard` on the protocol `demo`."""
+    out = tmp_path_factory.mktemp("trained")
+    sbi_dmri.train(sbi_dmri.Protocol.named("demo"), "standard", steps=1500, out=out, progress=False)
+    return out
+
+
+@pytest.fixture(scope="session")
+def posterior(trained):
+    return sbi_dmri.load_posterior(trained)
+
+
+@pytest.fixture
+def command(capsys):
+    """Run `sbi-dmri`, and return its exit status, standard output and standard error."""
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def refused(command):
+    """Run `sbi-dmri`, expect it to refuse, and return its one message."""
+
+    def run(*arguments):
+        status, _, errors = command(*arguments)
+        assert status == 2
+        assert errors.count("sbi-dmri: error:") == 1
+        return errors.splitlines()[-1]
+
+    return run

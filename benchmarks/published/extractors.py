@@ -4,7 +4,6 @@ An extractor's error is the median of |extracted − closed form| over tissues f
 the closed form's interquartile range. `constant` is the error of always answering with the median.
 """
 
-from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -16,6 +15,7 @@ from dipy.reconst.dti import TensorModel
 from scipy.stats import spearmanr
 from torch import Tensor
 
+from benchmarks.common import DATA
 from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.simulators import odf
@@ -29,7 +29,7 @@ from sbi_dmri.summaries.rtop_lemonade import RtopLemonade
 from sbi_dmri.summaries.standard_moments import standard_cumulants, trace
 from sbi_dmri.summaries.watson_branches import WatsonTissue, axial_kurtosis, watson_solutions
 
-SLICE = Path(__file__).parents[3] / "shared/data/brain_slice_15_shells"
+SLICE = DATA / "brain_slice_15_shells"
 TISSUES = 500
 SNR = 50
 

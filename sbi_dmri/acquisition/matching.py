@@ -26,15 +26,13 @@ class _Outline:
 
 
 def _outline(protocol: Protocol, shell: Shell, b_scale: float, timed: bool) -> _Outline:
-    times = (shell.small_delta or 0.0, shell.big_delta or 0.0) if timed else ()
+    times: tuple[float, ...] = (shell.small_delta or 0.0, shell.big_delta or 0.0) if timed else ()
     if len(protocol.echoes) > 1:
         times += (shell.te or 0.0,)
     if protocol.bvecs is None or shell.bshape == 0:
         return _Outline(shell.b * b_scale, shell.bshape, len(shell), 0, (0, 0), times)
     axes = protocol.bvecs[shell.volumes]
-    return _Outline(
-        shell.b * b_scale, shell.bshape, len(shell), supported_order(axes, 4), unevenness(axes), times
-    )
+    return _Outline(shell.b * b_scale, shell.bshape, len(shell), supported_order(axes, 4), unevenness(axes), times)
 
 
 def _references(protocol: Protocol) -> list[int]:

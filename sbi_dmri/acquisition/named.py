@@ -32,9 +32,7 @@ SCHEMES = {
     "coelho_sde": _Scheme(5, _linear((1000, 30), (2000, 30))),
     "coelho_dde": _Scheme(5, tuple((b, 15, shape) for shape in (LINEAR, PLANAR) for b in (1000, 2000))),
     # Ours: small, yet with the planar shells that make the Standard Model identifiable.
-    "demo": _Scheme(
-        6, (*_linear((1000, 20), (2000, 30), (5000, 40)), (1000, 15, PLANAR), (2000, 30, PLANAR))
-    ),
+    "demo": _Scheme(6, (*_linear((1000, 20), (2000, 30), (5000, 40)), (1000, 15, PLANAR), (2000, 30, PLANAR))),
     # Ours: several diffusion times, for exchange.
     "multi_delta": _Scheme(12, _linear((1000, 20), (2500, 20), (5000, 30), (7500, 30)), 4.0, (12, 20, 40)),
 }
@@ -46,9 +44,7 @@ def named_tables(name: str) -> dict[str, Any]:
         raise InputError(f"There is no protocol named {name!r}. Choose from {', '.join(SCHEMES)}.")
     scheme = SCHEMES[name]
     shells = [(*shell, big_delta) for big_delta in scheme.big_deltas for shell in scheme.shells]
-    bvals, counts, shapes, big_deltas = zip(
-        (0, scheme.n_b0, LINEAR, scheme.big_deltas[0]), *shells, strict=True
-    )
+    bvals, counts, shapes, big_deltas = zip((0, scheme.n_b0, LINEAR, scheme.big_deltas[0]), *shells, strict=True)
     return {
         "bvals": np.repeat(bvals, counts),
         "bvecs": np.concatenate([np.zeros((scheme.n_b0, 3)), *map(spread_directions, counts[1:])]),

@@ -169,7 +169,8 @@ class Protocol:
     def take(self, volumes: ArrayLike) -> "Protocol":
         """The protocol of some volumes, given as indices or a boolean mask."""
         index = np.asarray(volumes)
-        return Protocol(**{k: v if v is None else np.asarray(v)[index] for k, v in self.to_dict().items()})
+        tables: dict[str, Any] = {k: v and np.asarray(v)[index] for k, v in self.to_dict().items()}
+        return Protocol(**tables)
 
     def rounded(self) -> "Protocol":
         """With b-values and timings that agree to 1% made equal, which is far cheaper to simulate."""

@@ -11,22 +11,14 @@ log = logging.getLogger("sbi_dmri")
 
 
 def add_options(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "dwi", nargs="+", type=Path, metavar="DWI", help="NIfTI images, joined as one acquisition"
-    )
+    parser.add_argument("dwi", nargs="+", type=Path, metavar="DWI", help="NIfTI images, joined as one acquisition")
     shared.add_output(parser)
-    parser.add_argument(
-        "--checkpoint", type=Path, help="a trained posterior (default: one is trained and cached)"
-    )
+    parser.add_argument("--checkpoint", type=Path, help="a trained posterior (default: one is trained and cached)")
     parser.add_argument(
         "--summary", metavar="NAME", help="invariants (default), rtop_lemonade, rtop_exchange, cumulants"
     )
-    parser.add_argument(
-        "--save-summaries", action="store_true", help="also write the summary statistics as maps"
-    )
-    parser.add_argument(
-        "--samples", type=int, default=0, metavar="N", help="also write N joint draws a voxel"
-    )
+    parser.add_argument("--save-summaries", action="store_true", help="also write the summary statistics as maps")
+    parser.add_argument("--samples", type=int, default=0, metavar="N", help="also write N joint draws a voxel")
     parser.add_argument("--no-report", action="store_true", help="write no picture of the maps")
     shared.add_model(parser, required=False)
     shared.add_tables(parser)
@@ -74,13 +66,11 @@ def run(options: Namespace) -> None:
         "dwi": [str(path.absolute()) for path in options.dwi],
         "tables": [own.given() for own in tables],
     }
-    inputs |= {name: str(value) for name in images if (value := getattr(options, name)) is not None}  # type: ignore[misc]
+    inputs |= {name: str(value) for name in images if (value := getattr(options, name)) is not None}
     with output_folder(options.out, options.overwrite, run_record(result, inputs, options.seed)) as folder:
         write_maps(folder, result, scan.grid, options.samples, options.seed, options.save_summaries)
         if not options.no_report:
             write_overview(folder / "overview.png", result, scan.grid)
     log.info("Wrote maps of %s to %s.", ", ".join(result.parameters), options.out)
     if result.warnings:
-        log.warning(
-            "Read the %d warning(s) above, or in run.json, before using the maps.", len(result.warnings)
-        )
+        log.warning("Read the %d warning(s) above, or in run.json, before using the maps.", len(result.warnings))

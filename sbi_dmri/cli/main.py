@@ -47,9 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     for module in (demo, inspect, fit, simulate):
         name = module.__name__.rpartition(".")[2]
         # No abbreviations: a later option would make them ambiguous, and break users' scripts.
-        command = commands.add_parser(
-            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
-        )
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_options(command)
         command.set_defaults(run=module.run)
     commands.add_parser("train", help="Train a posterior, with settings given as KEY=VALUE.")

@@ -23,9 +23,7 @@ _TABLES = {
 
 
 def add_tables(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group(
-        "protocol", "With several images, give each option once, or once per image."
-    )
+    group = parser.add_argument_group("protocol", "With several images, give each option once, or once per image.")
     for name, (metavar, text) in _TABLES.items():
         group.add_argument(f"--{name.replace('_', '-')}", action="append", metavar=metavar, help=text)
 
@@ -34,9 +32,7 @@ def add_images(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("scan")
     group.add_argument("--mask", type=Path, help="the voxels to use (default: made from the image)")
     group.add_argument("--sigma", metavar="NUMBER|MAP", help="the noise, in image units (default: estimated)")
-    group.add_argument(
-        "--ventricles", type=Path, metavar="MASK", help="measure the free-water diffusivity here"
-    )
+    group.add_argument("--ventricles", type=Path, metavar="MASK", help="measure the free-water diffusivity here")
     add_free_water(group)
 
 
@@ -49,12 +45,8 @@ def add_free_water(parser: Any) -> None:
 def add_model(parser: ArgumentParser, required: bool) -> None:
     group = parser.add_argument_group("model")
     names = "standard, noddida, noddi, dti, sandi, sandi_radius, nexi, sandix"
-    group.add_argument(
-        "--model", required=required, metavar="NAME", help=f"{names}, or your own as FILE.py:CLASS"
-    )
-    group.add_argument(
-        "--prior", action="append", metavar="NAME=LO,HI", help="change a range; NAME=VALUE fixes one"
-    )
+    group.add_argument("--model", required=required, metavar="NAME", help=f"{names}, or your own as FILE.py:CLASS")
+    group.add_argument("--prior", action="append", metavar="NAME=LO,HI", help="change a range; NAME=VALUE fixes one")
     group.add_argument("--model-option", action="append", metavar="KEY=VALUE", help="such as pulses=short")
     group.add_argument("--noise", choices=("rician", "ncchi", "gaussian"), help="(default: rician)")
     group.add_argument("--coils", type=int, metavar="N", help="the coils summed in squares, for ncchi")
@@ -100,9 +92,7 @@ def prior(options: Namespace) -> dict[str, float | list[float]]:
         try:
             values = [float(part) for part in text.split(",")]
         except ValueError:
-            raise InputError(
-                f"--prior {name}={text} is not numeric. Give NAME=LO,HI or NAME=VALUE."
-            ) from None
+            raise InputError(f"--prior {name}={text} is not numeric. Give NAME=LO,HI or NAME=VALUE.") from None
         found[name] = values[0] if len(values) == 1 else values
     return found
 

@@ -11,9 +11,7 @@ log = logging.getLogger("sbi_dmri")
 
 def add_options(parser: ArgumentParser) -> None:
     shared.add_output(parser)
-    parser.add_argument(
-        "--protocol", metavar="NAME", help="a named protocol, such as hcp_mgh, in place of tables"
-    )
+    parser.add_argument("--protocol", metavar="NAME", help="a named protocol, such as hcp_mgh, in place of tables")
     size = parser.add_mutually_exclusive_group()
     size.add_argument(
         "--voxels", "-n", type=int, default=1000, metavar="N", help="draws from the prior (default: 1000)"

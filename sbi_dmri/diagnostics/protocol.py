@@ -46,9 +46,5 @@ def calibration_warnings(posterior: Posterior) -> list[str]:
     if not (failed := miscalibrated(posterior.calibration)):
         return []
     published = posterior.network.config.joint == "maf"
-    remedy = (
-        "The published recipe ignores noise; prefer the default." if published else "Train for more steps."
-    )
-    return [
-        f"On simulations, the intervals of {', '.join(failed)} do not cover as often as they claim. {remedy}"
-    ]
+    remedy = "The published recipe ignores noise; prefer the default." if published else "Train for more steps."
+    return [f"On simulations, the intervals of {', '.join(failed)} do not cover as often as they claim. {remedy}"]

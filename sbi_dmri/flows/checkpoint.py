@@ -94,9 +94,7 @@ def load(path: Path, model_type: type[Model] | None = None) -> Posterior:
         network.load_state_dict(tensors)
         if not all(torch.isfinite(tensor).all() for tensor in tensors.values()):
             raise ValueError("weights that are not finite")
-        return Posterior(
-            model, features, network.eval(), dict(header["training"]), list(header["calibration"])
-        )
+        return Posterior(model, features, network.eval(), dict(header["training"]), list(header["calibration"]))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
@@ -129,9 +127,7 @@ def _model(header: dict[str, Any], model_type: type[Model] | None) -> Model:
         now = fingerprint(model)
         same = len(now) == len(stored["fingerprint"]) and np.allclose(now, stored["fingerprint"], atol=3e-3)
     if not same:
-        raise InputError(
-            f"The prior or signal of {model.name} has changed since it was trained. Train it again."
-        )
+        raise InputError(f"The prior or signal of {model.name} has changed since it was trained. Train it again.")
     return model
 
 

@@ -20,8 +20,7 @@ class Embedding(nn.Module):
         self.register_buffer("high", torch.full((features,), 1e6))
         self.entry = nn.Linear(features, width)
         self.blocks = nn.ModuleList(
-            nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
-            for _ in range(blocks)
+            nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width)) for _ in range(blocks)
         )
 
     def adapt(self, features: Tensor) -> None:

@@ -95,6 +95,4 @@ def _inputs(u: Tensor, location: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]
 
 def spread_components(components: int) -> Tensor:
     """Raw mixture parameters to start from: equal weights, and centres apart."""
-    return torch.cat(
-        [torch.zeros(components), torch.linspace(-1, 1, components), torch.full((components,), -0.5)]
-    )
+    return torch.cat([torch.zeros(components), torch.linspace(-1, 1, components), torch.full((components,), -0.5)])

@@ -22,9 +22,7 @@ class Spline(JointFlow):
         import zuko
 
         super().__init__()
-        self.flow = zuko.flows.NSF(
-            size, width, transforms=3, hidden_features=(hidden, hidden), activation=nn.SiLU
-        )
+        self.flow = zuko.flows.NSF(size, width, transforms=3, hidden_features=(hidden, hidden), activation=nn.SiLU)
 
     def log_prob(self, u: Tensor, context: Tensor) -> Tensor:
         z, log_jacobian = unbounded(u)

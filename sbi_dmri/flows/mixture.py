@@ -56,9 +56,7 @@ class Mixture:
 
     def quadrature(self) -> tuple[Tensor, Tensor]:
         """Points and weights [points, ...] for expectations; every component has its own, however narrow."""
-        nodes, weights = (
-            x.to(self.centre).view(-1, *[1] * self.centre.ndim) for x in (_NODES, _NODE_WEIGHTS)
-        )
+        nodes, weights = (x.to(self.centre).view(-1, *[1] * self.centre.ndim) for x in (_NODES, _NODE_WEIGHTS))
         low = (-self.centre / self.width).clamp_min(-_REACH)
         high = ((1 - self.centre) / self.width).clamp_max(_REACH)
         z = torch.addcmul((high + low) / 2, nodes, (high - low) / 2)

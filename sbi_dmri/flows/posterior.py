@@ -71,18 +71,14 @@ class Posterior:
         """The joint density over the model's `coordinates`, in their own units; −∞ outside the prior."""
         u, log_jacobian = self.model.to_unit(tissue)
         inside = ((u >= -1e-6) & (u <= 1 + 1e-6)).all(1)
-        density = self.network.joint.log_prob(
-            u.nan_to_num().clamp(0, 1), self.network.joint_context(features)
-        )
+        density = self.network.joint.log_prob(u.nan_to_num().clamp(0, 1), self.network.joint_context(features))
         return torch.where(inside, density + log_jacobian, -torch.inf)
 
     def transferred(self, model: Model, source: str = "The posterior") -> "Posterior":
         """The same network for `model` and its protocol, which must be equivalent to those trained for."""
         summary = self.features.summary
         if model.name != self.model.name:
-            raise InputError(
-                f"{source} is for the model {self.model.name}, not {model.name}. Choose that model."
-            )
+            raise InputError(f"{source} is for the model {self.model.name}, not {model.name}. Choose that model.")
         ratio = model.free_water / self.model.free_water
         timed = model.needs_timing or summary.needs_timing
         remedy = "Leave out --checkpoint, and one is trained for this scan."
@@ -95,9 +91,7 @@ class Posterior:
             # C_s follows the timing, which may differ within its tolerance.
             slack = (0.03 if name == "C_s" else 1e-6) * max(abs(ours.low), abs(ours.high))
             if abs(ours.low - theirs.low) > slack or abs(ours.high - theirs.high) > slack:
-                raise InputError(
-                    f"{source} was trained with {name} from {ours.low:g} to {ours.high:g}. {remedy}"
-                )
+                raise InputError(f"{source} was trained with {name} from {ours.low:g} to {ours.high:g}. {remedy}")
         features = Features(type(summary)(model.protocol, model.free_water), self.noise)
         if features.summary.names != summary.names:
             raise InputError(f"{source} needs summary statistics that this scan does not give. {remedy}")

@@ -19,21 +19,17 @@ def too_noisy(posterior: Posterior, s0: np.ndarray, sigma: np.ndarray) -> np.nda
 def extract_features(
     posterior: Posterior, signal: np.ndarray, sigma: np.ndarray | None, rows: np.ndarray, chunk: int = CHUNK
 ) -> np.ndarray:
-    """[rows, features] for some `rows` of `signal` [voxels, volumes] and `sigma` [voxels]."""
+    """[rows, features] for some `rows` of `signal` [voxels, volumes] and `sigma` [voxels, 2], as `Features` takes them."""
     found = np.empty((len(rows), posterior.features.size), np.float32)
     for start in range(0, len(rows), chunk):
         part = rows[start : start + chunk]
         level = None if sigma is None else _tensor(sigma[part], posterior)
-        found[start : start + chunk] = (
-            posterior.features(_tensor(signal[part], posterior), level).cpu().numpy()
-        )
+        found[start : start + chunk] = posterior.features(_tensor(signal[part], posterior), level).cpu().numpy()
     return found
 
 
 @torch.no_grad()
-def statistics(
-    posterior: Posterior, features: np.ndarray, chunk: int = CHUNK
-) -> dict[str, dict[str, np.ndarray]]:
+def statistics(posterior: Posterior, features: np.ndarray, chunk: int = CHUNK) -> dict[str, dict[str, np.ndarray]]:
     """[voxels] under each parameter and statistic."""
     found = {p: {s: np.empty(len(features), np.float32) for s in STATISTICS} for p in posterior.parameters}
     for start in range(0, len(features), chunk):

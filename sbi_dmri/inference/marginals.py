@@ -14,8 +14,7 @@ from sbi_dmri.flows.mixture import Mixture
 from sbi_dmri.simulators.prior import Parameter
 
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
-STATISTICS = ("mean", "map", "median", "std", "q05", "q25", "q75", "q95")
-STATISTICS += ("uncertainty", "ambiguity", "information", "degenerate", "stable")  # type: ignore[assignment]
+STATISTICS = ("mean", "map", "std", *QUANTILES, "uncertainty", "ambiguity", "information", "degenerate", "stable")
 
 # Degenerate: the density falls below this share of the peaks on both sides, each side holding this much mass.
 VALLEY_DEPTH, MODE_MASS = 0.5, 0.1
@@ -64,7 +63,6 @@ def describe(mixture: Mixture, parameter: Parameter, log_prior: Tensor) -> dict[
     values = parameter.from_unit(points)
     mean = (weights * values).sum(0)
     std = (weights * (values - mean).square_()).sum(0).sqrt()
-    information = (weights * (density.pdf(points).log_() - _look_up(log_prior, points))).sum(0)
 
     grid = _sorted(torch.cat([points, torch.zeros_like(points[:1]), torch.ones_like(points[:1])]))
     pdf, cdf = density.pdf(grid), density.cdf(grid)
@@ -84,7 +82,7 @@ def describe(mixture: Mixture, parameter: Parameter, log_prior: Tensor) -> dict[
         "std": std,
         "uncertainty": percent * (found["q75"] - found["q25"]),
         "ambiguity": (percent * above_half).clamp_max(100),
-        "information": information.clamp_min(0) / math.log(2),
+        "information": _divergence(grid, pdf, cdf, log_prior) / math.log(2),
         "degenerate": valley.any(0).to(mean),
         "stable": (found["mean"] > 2 * std).to(mean),
     }
@@ -109,6 +107,14 @@ def _running_maximum(values: Tensor) -> Tensor:
         found = torch.cat([found[:shift], torch.maximum(found[shift:], found[:-shift])])
         shift *= 2
     return found
+
+
+def _divergence(grid: Tensor, pdf: Tensor, cdf: Tensor, log_prior: Tensor) -> Tensor:
+    """KL from the prior in nats: that of the grid's histogram, plus that of the slope within each bin."""
+    mass, length = cdf.diff(dim=0).clamp_min_(1e-12), grid.diff(dim=0).clamp_min_(1e-9)
+    within = pdf.log().diff(dim=0).square_().div_(12).add_(1).sqrt_()
+    ratio = (mass / length).mul_(within).log_() - _look_up(log_prior, grid[1:] - length / 2)
+    return (mass * ratio).sum(0).clamp_min(0)
 
 
 def _look_up(table: Tensor, x: Tensor) -> Tensor | float:

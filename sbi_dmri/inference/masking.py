@@ -33,9 +33,7 @@ def automatic_mask(signal: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, 
 
     from dipy.segment.threshold import otsu
 
-    mask = smooth > otsu(
-        np.minimum(smooth, np.percentile(smooth, 99.9)) if np.mean(smooth > 0) > 0.01 else smooth
-    )
+    mask = smooth > otsu(np.minimum(smooth, np.percentile(smooth, 99.9)) if np.mean(smooth > 0) > 0.01 else smooth)
     border = np.concatenate([b0.take([0, -1], axis).ravel() for axis in wide])
     if not mask.any() or np.median(border) > _BRIGHT_BORDER * np.median(b0[mask]):
         return crop

@@ -10,7 +10,7 @@ from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.inference.masking import is_table
 
-ENOUGH = 120  # degrees of freedom; σ is then known to 6%, which leaves coverage as it is
+ENOUGH = 120  # degrees of freedom; σ is then known to 6%
 FEWEST = 8  # below this, σ is better averaged over than estimated
 # The order that takes white matter's own angular detail, up to each b·|β| in ms/µm², to well below the noise.
 _ORDER_NEEDED = ((0.1, 0), (0.35, 2), (1.3, 4), (2.6, 6), (5.5, 8), (np.inf, 12))
@@ -18,9 +18,10 @@ _ORDER_NEEDED = ((0.1, 0), (0.35, 2), (1.3, 4), (2.6, 6), (5.5, 8), (np.inf, 12)
 
 @dataclass(frozen=True)
 class NoiseEstimate:
-    """`sigma` is [voxels], in image units. `caveat` is set if anatomy may have been taken for noise."""
+    """`sigma` and its relative standard `error` are [voxels]. A `caveat` says that anatomy may be in it."""
 
     sigma: np.ndarray
+    error: np.ndarray
     method: str
     caveat: str | None
 
@@ -41,7 +42,7 @@ def estimate_sigma(
     `coils` is 1 for Rician noise and None for Gaussian.
     """
     spatial = not is_table(mask.shape)
-    sources = _sources(protocol, least=2 if spatial else FEWEST)
+    sources = _sources(protocol, spatial)
     if not sources:
         return None
     dof = np.array([source.residuals.shape[1] for source in sources])
@@ -59,23 +60,19 @@ def estimate_sigma(
 
     kinds = {"repeated b = 0 volumes" if source.b == 0 else "shell residuals": None for source in sources}
     method = f"{' and '.join(kinds)} ({dof.sum()} degrees of freedom a voxel)"
+    count = np.ones(len(signal))
     if spatial and dof.sum() < ENOUGH:
-        variance = _pooled(variance, mask, int(dof.sum()))
+        variance, count = _pooled(variance, mask, int(dof.sum()))
         method += ", pooled over neighbouring voxels"
     caveat = None
     if not all(source.clean for source in sources):
-        caveat = (
-            "The shells have too few directions to tell noise from fine angular detail, so σ may be too high."
-        )
-    elif not spatial and dof.sum() < 30:
-        caveat = (
-            f"σ rests on only {dof.sum()} degrees of freedom a voxel, so intervals may be a little narrow."
-        )
-    return NoiseEstimate(np.sqrt(variance).astype(np.float32), method, caveat)
+        caveat = "The shells have too few directions to tell noise from fine angular detail, so σ may be too high."
+    return NoiseEstimate(np.sqrt(variance), 1 / np.sqrt(2 * dof.sum() * count), method, caveat)
 
 
-def _sources(protocol: Protocol, least: int) -> list[_Source]:
+def _sources(protocol: Protocol, spatial: bool) -> list[_Source]:
     """The lowest b-values that together give enough degrees of freedom."""
+    least = 2 if spatial else FEWEST
     found = [_source(0, volumes, np.ones((len(volumes), 1)), True) for volumes in protocol.references]
     for shell in protocol.shells:
         if protocol.bvecs is None or shell.bshape == 0:
@@ -84,7 +81,9 @@ def _sources(protocol: Protocol, least: int) -> list[_Source]:
         axes = protocol.bvecs[shell.volumes]
         needed = next(order for limit, order in _ORDER_NEEDED if shell.b * abs(shell.bshape) <= limit)
         # Only the span of the harmonics matters here, so their conditioning does not.
-        orders = [n for n in range(0, needed + 3, 2) if harmonics.n_coefficients(n) <= 0.75 * len(shell)]
+        # Where neighbours can be pooled, degrees of freedom are better spent on leaving no anatomy behind.
+        most = len(shell) - 2 if spatial else 0.75 * len(shell)
+        orders = [n for n in range(0, needed + 3, 2) if harmonics.n_coefficients(n) <= most]
         if orders and orders[-1] >= min(needed, 4):
             design = harmonics.basis(axes, orders[-1])
             jitter = protocol.b[shell.volumes] / shell.b - 1
@@ -112,14 +111,12 @@ def _magnitude_variance(coils: int) -> tuple[np.ndarray, np.ndarray]:
     return mean, 2 * coils + snr**2 - mean**2
 
 
-def _pooled(variance: np.ndarray, mask: np.ndarray, dof: int) -> np.ndarray:
-    """The mean over the smallest cube of voxels that gives enough degrees of freedom."""
+def _pooled(variance: np.ndarray, mask: np.ndarray, dof: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean over the smallest cube of voxels that gives enough degrees of freedom, and their number."""
     size = 3
     while dof * np.prod(np.minimum(mask.shape, size)) < ENOUGH and size < max(mask.shape):
         size += 2
     volume = np.zeros(mask.shape)
     volume[mask] = variance
-    total, count = (
-        ndimage.uniform_filter(x, size, mode="constant")[mask] for x in (volume, mask.astype(float))
-    )
-    return np.maximum(total, 0) / count
+    total, count = (ndimage.uniform_filter(x, size, mode="constant")[mask] for x in (volume, mask.astype(float)))
+    return np.maximum(total, 0) / count, count * size**mask.ndim

@@ -25,6 +25,7 @@ class Voxels:
     status: np.ndarray
     s0: np.ndarray
     sigma: np.ndarray | None = None
+    sigma_error: np.ndarray | float = 0.0  # relative; a σ that is given is taken as exact
     sigma_method: str = "unknown"
     warnings: list[str] = field(default_factory=list)
 
@@ -61,9 +62,7 @@ class Voxels:
     def set_sigma(self, sigma: ArrayLike) -> None:
         values = np.asarray(sigma, dtype=np.float32)
         if values.ndim and values.shape != self.mask.shape:
-            raise InputError(
-                f"σ has shape {values.shape} and the image {self.mask.shape}. Give a number or a map."
-            )
+            raise InputError(f"σ has shape {values.shape} and the image {self.mask.shape}. Give a number or a map.")
         self.sigma, self.sigma_method = np.broadcast_to(values, self.mask.shape)[self.mask], "given"
         valid = np.isfinite(self.sigma) & (self.sigma > 0)
         if not valid.any():
@@ -81,8 +80,13 @@ class Voxels:
             np.full(len(usable), np.nan, np.float32),
             f"estimated from {found.method}",
         )
-        self.sigma[usable] = found.sigma
+        self.sigma_error = np.zeros_like(self.sigma)
+        self.sigma[usable], self.sigma_error[usable] = found.sigma, found.error
         self.warnings += [f"{found.caveat} Give --sigma if you know it."] if found.caveat else []
+
+    def noise_inputs(self) -> np.ndarray | None:
+        """σ and its relative error, [voxels, 2]."""
+        return None if self.sigma is None else np.column_stack(np.broadcast_arrays(self.sigma, self.sigma_error))
 
     def snr(self) -> np.ndarray | None:
         """S₀/σ of the usable voxels; noise-free data get a million."""
@@ -95,9 +99,7 @@ class Voxels:
 def as_mask(values: ArrayLike, shape: tuple[int, ...], name: str) -> np.ndarray:
     mask = np.asarray(values) > 0
     if mask.shape != shape:
-        raise InputError(
-            f"The {name} has shape {mask.shape} and the image {shape}. Give it on the image's grid."
-        )
+        raise InputError(f"The {name} has shape {mask.shape} and the image {shape}. Give it on the image's grid.")
     if not mask.any():
         raise InputError(f"The {name} is empty. Give one that is above zero in the voxels wanted.")
     return mask

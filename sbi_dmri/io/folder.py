@@ -37,9 +37,7 @@ def output_folder(out: Path, overwrite: bool, record: dict[str, Any]) -> Iterato
     with _staging(out) as staging:
         yield staging
         files = sorted(path.relative_to(staging).as_posix() for path in staging.rglob("*") if path.is_file())
-        text = json.dumps(
-            {"format_version": FORMAT_VERSION} | record | {"files": files}, indent=1, ensure_ascii=False
-        )
+        text = json.dumps({"format_version": FORMAT_VERSION} | record | {"files": files}, indent=1, ensure_ascii=False)
         (staging / RECORD).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
         check_output(out, overwrite)
         if out.exists():
@@ -59,9 +57,7 @@ def _staging(out: Path) -> Iterator[Path]:
         staging.mkdir()
         yield staging
     except OSError as error:
-        raise InputError(
-            f"{out} cannot be written ({error.strerror}). Free some space, or choose another."
-        ) from error
+        raise InputError(f"{out} cannot be written ({error.strerror}). Free some space, or choose another.") from error
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 
@@ -76,9 +72,7 @@ def _written(out: Path) -> list[Path]:
         raise InputError(
             f"{out} holds files, but no {RECORD} of ours, so it is not overwritten. Choose another --out."
         ) from error
-    return [
-        path for path in listed if path.parent.resolve().is_relative_to(out.resolve()) and not path.is_dir()
-    ]
+    return [path for path in listed if path.parent.resolve().is_relative_to(out.resolve()) and not path.is_dir()]
 
 
 def _replace_files(out: Path, staging: Path, files: list[str]) -> None:

@@ -35,6 +35,7 @@ class Tables:
 def read_protocol(tables: Tables, image: Path | None = None, n_volumes: int | None = None) -> Protocol:
     """Whatever `tables` leaves open is looked for beside `image`, or else beside the b-values."""
     beside = image or Path(tables.grad or tables.bval or "")
+    bvecs: np.ndarray | None
     if tables.grad is not None:
         if tables.bval is not None or tables.bvec is not None:
             raise InputError(f"{tables.grad}: --grad replaces --bval and --bvec. Give one or the other.")
@@ -43,9 +44,7 @@ def read_protocol(tables: Tables, image: Path | None = None, n_volumes: int | No
     else:
         bval = tables.bval or (image and _sibling(image, "bval", "bvals"))
         if not bval:
-            where = (
-                f"{image}: there is no {_stem(image)}.bval beside it" if image else "There are no b-values"
-            )
+            where = f"{image}: there is no {_stem(image)}.bval beside it" if image else "There are no b-values"
             raise InputError(f"{where}. Give --bval and --bvec, or --grad.")
         bvec = tables.bvec or _sibling(Path(bval), "bvec", "bvecs") or _sibling(beside, "bvec", "bvecs")
         sources = [Path(path) for path in (bval, bvec) if path]
@@ -85,9 +84,7 @@ def overlooked(tables: Tables, image: Path) -> list[str]:
     for name in PER_VOLUME:
         path = image.with_name(f"{name}.txt")
         if getattr(tables, name) is None and path.is_file() and not _sibling(image, name):
-            found.append(
-                f"{path} was not used. If it describes this scan, give it as --{name.replace('_', '-')}."
-            )
+            found.append(f"{path} was not used. If it describes this scan, give it as --{name.replace('_', '-')}.")
     return found
 
 

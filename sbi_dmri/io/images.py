@@ -53,9 +53,7 @@ class Grid:
         remedy = "Resample it to the scan's grid."
         if other.shape != self.shape:
             theirs, ours = ("×".join(map(str, grid.shape)) for grid in (other, self))
-            raise InputError(
-                f"{path} is on another grid: it has {theirs} voxels and the scan {ours}. {remedy}"
-            )
+            raise InputError(f"{path} is on another grid: it has {theirs} voxels and the scan {ours}. {remedy}")
         corners = np.array([(*corner, 1) for corner in np.ndindex(2, 2, 2)]) * (
             *np.maximum(np.array(self.shape) - 1, 1),
             1,
@@ -78,9 +76,7 @@ def open_image(path: Path) -> tuple[nib.Nifti1Pair, Grid, int]:
     if not isinstance(image, nib.Nifti1Pair):
         raise InputError(f"{path}: it is not a NIfTI image. Convert it to .nii or .nii.gz.")
     if image.get_data_dtype().kind not in "iuf":
-        raise InputError(
-            f"{path}: its values are {image.get_data_dtype()}. Give the magnitude or the real part."
-        )
+        raise InputError(f"{path}: its values are {image.get_data_dtype()}. Give the magnitude or the real part.")
     shape = (*image.shape, 1, 1, 1)
     if sum(size > 1 for size in shape[3:]) > 1 or min(shape) < 1:
         raise InputError(f"{path}: its shape is {image.shape}. Give three spatial axes and one of volumes.")

@@ -48,9 +48,7 @@ def read_scan(paths: Sequence[Path], tables: Sequence[Tables]) -> Scan:
         protocol = read_protocol(tables[0], paths[0], sum(counts))
     runs = [read_volumes(path)[0] for path in paths]
     signal = runs[0] if len(runs) == 1 else np.concatenate(runs, 3)
-    warnings = [
-        warning for own, path in zip(tables, paths, strict=False) for warning in overlooked(own, path)
-    ]
+    warnings = [warning for own, path in zip(tables, paths, strict=False) for warning in overlooked(own, path)]
     warnings += _check_gains(paths, signal, protocol, np.repeat(np.arange(len(paths)), counts))
     return Scan(signal, protocol, grid, list(dict.fromkeys(warnings)))
 
@@ -86,9 +84,7 @@ def _check_gains(paths: Sequence[Path], signal: np.ndarray, protocol: Protocol, 
             ratio = image[bright].sum() / max(images[0][bright].sum(), 1e-30)
             found = f"{paths[r]}: its b = 0 signal is {ratio:.2f} times that of {paths[runs[0]]}"
             if abs(ratio - 1) > GAIN_LIMIT:
-                raise InputError(
-                    f"{found}. Give --te for each run if their echo times differ; else rescale it."
-                )
+                raise InputError(f"{found}. Give --te for each run if their echo times differ; else rescale it.")
             if abs(ratio - 1) > GAIN_WARNING:
                 warnings.append(f"{found}, which biases the maps. Rescale it.")
     return warnings

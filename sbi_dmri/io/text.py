@@ -84,8 +84,6 @@ def _numbers(path: Path, number: int, line: str, decimal_comma: bool) -> list[fl
                 "Write it with a point, or with no mark."
             )
         if not _NUMBER.fullmatch(field.replace(",", ".")):
-            raise InputError(
-                f"{path}: line {number} has {field[:30]!r} where a number should be. Correct it."
-            )
+            raise InputError(f"{path}: line {number} has {field[:30]!r} where a number should be. Correct it.")
         values.append(float(field.replace(",", ".")))
     return values

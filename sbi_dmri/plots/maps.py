@@ -29,9 +29,7 @@ def overview(
     sizes = np.delete(np.linalg.norm(affine[:3, :3], axis=0)[np.argsort(to_ras[:, 0])], across)
 
     def cut(volume: np.ndarray) -> np.ndarray:
-        return np.where(inside, orientations.apply_orientation(volume, to_ras).take(index, across), np.nan)[
-            box
-        ]
+        return np.where(inside, orientations.apply_orientation(volume, to_ras).take(index, across), np.nan)[box]
 
     figure = Figure(figsize=(2.5 * len(units) + 0.4, 2.5 * len(rows) + 0.3), layout="constrained")
     panels = figure.subplots(len(rows), len(units), squeeze=False)
@@ -39,8 +37,8 @@ def overview(
         images = [cut(maps[name]) for maps in rows.values()]
         common = _limits(np.stack(images[:shared_rows]))
         for row, (panel, image) in enumerate(zip(column, images, strict=True)):
-            style = ("viridis", common) if row < shared_rows else ("magma", (0, _limits(image)[1]))
-            _draw(figure, panel, image, *style, sizes[1] / sizes[0], "PA" if across == 0 else "LR")
+            colours, limits = ("viridis", common) if row < shared_rows else ("magma", (0, _limits(image)[1]))
+            _draw(figure, panel, image, colours, limits, sizes[1] / sizes[0], "PA" if across == 0 else "LR")
         column[0].set_title(f"{name} ({unit})" if unit else name, parse_math=False)
     for panel, label in zip(panels[:, 0], rows, strict=True):
         panel.set_ylabel(label)

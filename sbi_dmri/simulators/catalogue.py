@@ -38,9 +38,7 @@ MODELS = {
     "sandi": _Entry("sandi.Sandi", True, **_SANDI),  # type: ignore[arg-type]
     "sandi_radius": _Entry("sandi.SandiRadius", True, one_time="r_s D_s", **_SANDI),  # type: ignore[arg-type]
     "nexi": _Entry("nexi.Nexi", True, (3, "f_n D_n D_e t_ex"), (3000, "f_n D_n t_ex"), "t_ex"),
-    "sandix": _Entry(
-        "sandix.Sandix", True, (4, f"{_SOMA} D_e t_ex"), (3000, f"{_SOMA} t_ex"), "t_ex f_s f_e D_e"
-    ),
+    "sandix": _Entry("sandix.Sandix", True, (4, f"{_SOMA} D_e t_ex"), (3000, f"{_SOMA} t_ex"), "t_ex f_s f_e D_e"),
 }
 
 

@@ -27,9 +27,7 @@ def _ramp(n: int) -> list[tuple[float, float]]:
     return pieces
 
 
-def karger(
-    encoding: Encoding, share: Tensor, neurite: Tensor, outside: Tensor, t_ex: Tensor, finite: bool
-) -> Tensor:
+def karger(encoding: Encoding, share: Tensor, neurite: Tensor, outside: Tensor, t_ex: Tensor, finite: bool) -> Tensor:
     """The signal of the exchanging pool, of which the neurites are the `share`.
 
     `neurite` and `outside` are the two diffusivities. With `finite` pulses the waveform is integrated

@@ -112,9 +112,7 @@ class Model:
         u, log_jacobian = self.prior.to_unit(tissue)
         if not self.reports_p2:
             return u, log_jacobian
-        return torch.cat([u, _P2.to_unit(tissue["p2"])[:, None]], 1), log_jacobian + _P2.log_density(
-            tissue["p2"]
-        )
+        return torch.cat([u, _P2.to_unit(tissue["p2"])[:, None]], 1), log_jacobian + _P2.log_density(tissue["p2"])
 
     def from_unit(self, u: Tensor) -> Tissue:
         """The inverse of `to_unit`, with the derived quantities."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from sbi_dmri.errors import InputError
 
 KINDS = ("rician", "ncchi", "gaussian")
+SIGMA_ERROR_MAX = 0.25  # relative; that of an estimate from 8 degrees of freedom
 
 
 @dataclass
@@ -35,13 +36,18 @@ class Noise:
                 "and no coil count otherwise."
             )
         if not 0 < self.snr_min <= self.snr_max < float("inf"):
-            raise InputError(
-                f"The SNR range is {self.snr_min} to {self.snr_max}. Give 0 < minimum ≤ maximum."
-            )
+            raise InputError(f"The SNR range is {self.snr_min} to {self.snr_max}. Give 0 < minimum ≤ maximum.")
 
     def draw_snr(self, n: int, generator: torch.Generator) -> Tensor:
         u = torch.rand(n, generator=generator, device=generator.device)
         return self.snr_min * (self.snr_max / self.snr_min) ** u
+
+    def draw_estimate(self, sigma: Tensor, generator: torch.Generator) -> Tensor:
+        """[n, 2]: σ as it might be estimated, and that estimate's relative standard error, mostly small."""
+        error = SIGMA_ERROR_MAX * torch.rand(len(sigma), generator=generator, device=generator.device) ** 3
+        normal = torch.randn(len(sigma), generator=generator, device=generator.device)
+        # The root of a χ² variable over its degrees of freedom, in log-normal form.
+        return torch.stack([sigma * torch.exp(error * (normal - error)), error], 1)
 
     def apply(self, signal: Tensor, sigma: Tensor, generator: torch.Generator) -> Tensor:
         """A noisy copy of `signal`; `sigma` broadcasts against it."""

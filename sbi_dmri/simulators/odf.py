@@ -73,9 +73,7 @@ def watson(kappa: Tensor, generator: torch.Generator) -> Tissue:
 
 def random_lobes(like: Tensor, generator: torch.Generator) -> Tissue:
     """One to three lobes per row of `like`, of random weight, axis and dispersion, and their `p2`."""
-    count, weight, sharpness = torch.rand(
-        3, len(like), 3, generator=generator, dtype=like.dtype, device=like.device
-    )
+    count, weight, sharpness = torch.rand(3, len(like), 3, generator=generator, dtype=like.dtype, device=like.device)
     present = 3 * count[:, :1] >= torch.arange(3, device=like.device)
     weight = -torch.log(weight.clamp_min(1e-9)) * present + 1e-9 * present
     weight = weight / weight.sum(1, keepdim=True)

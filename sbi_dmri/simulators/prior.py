@@ -82,7 +82,7 @@ class Parameter:
 class Fractions:
     """Three fractions that sum to 1, uniform on the part of the simplex that their bounds allow."""
 
-    def __init__(self, first: str, second: str, third: str, **bounds: Bounds) -> None:
+    def __init__(self, first: str, second: str, third: str, /, **bounds: Bounds) -> None:
         self.names, self.bounds = (first, second, third), bounds
         box = [bounds.get(name, (0.0, 1.0)) for name in self.names]
         lows, highs = (sum(side) for side in zip(*box, strict=True))
@@ -90,7 +90,7 @@ class Fractions:
             raise InputError(f"{', '.join(self.names)} must lie in 0–1 and sum to 1. Change their priors.")
         reachable = [(max(low, 1 - highs + high), min(high, 1 - lows + low)) for low, high in box]
         self.parameters = [
-            Parameter(name, *sorted(round(x, 9) for x in ends))  # type: ignore[arg-type]
+            Parameter(name, round(min(ends), 9), round(max(ends), 9))
             for name, ends in zip(self.names, reachable, strict=True)
         ]
         self._free = [p for p in self.parameters if not p.is_fixed]

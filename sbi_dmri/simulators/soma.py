@@ -36,10 +36,7 @@ def _table(small: float, big: float) -> tuple[Tensor, Tensor]:
     roots = _roots()
     k = (roots / radius[:, None]) ** 2
     decays = (
-        np.expm1(-k * (big - small))
-        + np.expm1(-k * (big + small))
-        - 2 * np.expm1(-k * small)
-        - 2 * np.expm1(-k * big)
+        np.expm1(-k * (big - small)) + np.expm1(-k * (big + small)) - 2 * np.expm1(-k * small) - 2 * np.expm1(-k * big)
     )
     series = ((2 * small - decays / k) / (k**2 * (roots**2 - 2))).sum(1)
     return torch.tensor(np.log(radius)), torch.tensor(np.log(8 * np.pi**2 / small**2 * series))

@@ -4,12 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.simulators.noise import SIGMA_ERROR_MAX, Noise
 from sbi_dmri.summaries.base import Summary
 
 
 class Features:
-    """The summary of the signal divided by its own noisy b = 0, then ln σ/S₀ of each echo time."""
+    """The summary of the signal divided by its own noisy b = 0, ln σ/S₀ of each echo time, and σ's error.
+
+    At high b the signal sits on the noise floor, so an error of a few percent in σ is one in the signal.
+    """
 
     def __init__(self, summary: Summary, noise: Noise) -> None:
         self.summary, self.noise = summary, noise
@@ -19,14 +22,17 @@ class Features:
         for index, (volumes, reference) in enumerate(zip(protocol.echoes, references, strict=True)):
             averaging[reference, index], echo[volumes] = 1 / len(reference), index
         self._averaging, self._echo = torch.tensor(averaging), torch.tensor(echo)
-        self.size = len(summary.names) + noise.known * len(references)
+        self.size = len(summary.names) + noise.known * (len(references) + 1)
 
     def s0(self, signal: Tensor) -> Tensor:
         """The mean b = 0 signal, [voxels, echo times]."""
         return signal @ self._averaging.to(signal)
 
     def __call__(self, signal: Tensor, sigma: Tensor | None) -> Tensor:
-        """[voxels, size] from `signal` [voxels, volumes] and `sigma` [voxels], both in image units."""
+        """[voxels, size] from `signal` [voxels, volumes] and `sigma` [voxels, 2].
+
+        `sigma` holds σ in the signal's units, and its relative standard error.
+        """
         s0 = self.s0(signal)
         s0 = torch.maximum(s0, 1e-3 * s0.abs().amax(1, keepdim=True)).clamp_min(1e-30)
         divisor = s0 if s0.shape[1] == 1 else s0[:, self._echo.to(s0.device)]
@@ -34,5 +40,5 @@ class Features:
         if sigma is None or not self.noise.known:
             return summary
         # Cleaner data than any seen in training are treated as the cleanest seen, which errs on the safe side.
-        level = (sigma[:, None] / s0).clamp(1 / self.noise.snr_max, 10)
-        return torch.cat([summary, level.log()], 1)
+        level = (sigma[:, :1] / s0).clamp(1 / self.noise.snr_max, 10)
+        return torch.cat([summary, level.log(), sigma[:, 1:].clamp_max(SIGMA_ERROR_MAX)], 1)

@@ -56,9 +56,7 @@ class PulsedSummary(Summary):
     least_top: ClassVar[float]
     weakest: ClassVar[str]
 
-    def __init__(
-        self, protocol: Protocol, free_water: float = FREE_WATER, *, design_snr: float = DESIGN_SNR
-    ) -> None:
+    def __init__(self, protocol: Protocol, free_water: float = FREE_WATER, *, design_snr: float = DESIGN_SNR) -> None:
         super().__init__(protocol, free_water)
         self.unit = free_water / 3
         self._check_protocol()
@@ -128,13 +126,9 @@ class PulsedSummary(Summary):
         if len(b) < MIN_SHELLS:
             raise self._refusal(f"needs {MIN_SHELLS} shells at each diffusion time, {has}")
         if b[0] > HIGHEST_START:
-            raise self._refusal(
-                f"needs a shell at or below b = {HIGHEST_START * per_scaled:.0f} s/mm², {has}"
-            )
+            raise self._refusal(f"needs a shell at or below b = {HIGHEST_START * per_scaled:.0f} s/mm², {has}")
         if b[-1] < self.least_top:
-            raise self._refusal(
-                f"needs a shell at or above b = {self.least_top * per_scaled:.0f} s/mm², {has}"
-            )
+            raise self._refusal(f"needs a shell at or above b = {self.least_top * per_scaled:.0f} s/mm², {has}")
         volumes = np.concatenate([shell.volumes for shell in pulse.shells])
         if self.protocol.bvecs is not None and supported_order(self.protocol.bvecs[volumes], 4) < 4:
             raise self._refusal(f"needs 15 or more well-spread directions, which {pulse} lacks")

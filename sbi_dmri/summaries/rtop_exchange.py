@@ -44,9 +44,7 @@ def exchange_statistics(
     b = pool * f * torch.exp(-rest * k) * torch.sqrt(math.pi / neurite) / 2
     c = 2 * b * rest * k * (2 + f * k) / e
     lost = 2 * f * k * (2 + rest * k) * (math.pi / e) ** 1.5 * torch.erfc(e.sqrt() * q0)
-    gaussians = f_s * _tail(4 * math.pi**2 * soma, q0) + pool * rest * torch.exp(-f * k) * (
-        _tail(e, q0) - lost
-    )
+    gaussians = f_s * _tail(4 * math.pi**2 * soma, q0) + pool * rest * torch.exp(-f * k) * (_tail(e, q0) - lost)
     return torch.stack([diffusivity, kurtosis, gaussians - b * q0**2 - c * math.log(q0), b, c], -1)
 
 
@@ -104,9 +102,7 @@ class RtopExchange(PulsedSummary):
 
         def kernel(b: Tensor, xi: Tensor) -> Tensor:
             encoding = Encoding(b, b * xi**2, ((pulse.small_delta, pulse.big_delta),) * len(b))
-            f, d_n, d_e, t, somas, d_s = (
-                x[:, None, None] for x in (share, neurite, outside, t_ex, f_s, soma)
-            )
+            f, d_n, d_e, t, somas, d_s = (x[:, None, None] for x in (share, neurite, outside, t_ex, f_s, soma))
             return (1 - somas) * karger(encoding, f, d_n, d_e, t, finite=False) + somas * decay(b * d_s)
 
         targets = exchange_statistics(f_s, share, neurite, soma, outside, pulse.time / t_ex, self.start)

@@ -53,9 +53,7 @@ def axial_kurtosis(d: Tensor, c: Tensor) -> AxialKurtosis:
 
     d_par = float(axis @ d @ axis)
     d_perp = (float(values.sum()) - d_par) / 2
-    return AxialKurtosis(
-        d_par, d_perp, contracted(along), 3 / 8 * contracted(eye - along), contracted(eye) / 5
-    )
+    return AxialKurtosis(d_par, d_perp, contracted(along), 3 / 8 * contracted(eye - along), contracted(eye) / 5)
 
 
 def watson_solutions(given: AxialKurtosis) -> list[WatsonTissue]:
@@ -63,9 +61,7 @@ def watson_solutions(given: AxialKurtosis) -> list[WatsonTissue]:
 
     def mismatch(kappa: np.ndarray | float) -> np.ndarray:
         alpha, beta, gamma, delta, epsilon = _kernel_moments(given, kappa)
-        return (
-            gamma * (epsilon - beta**2) - alpha**2 * epsilon - delta**2 + 2 * alpha * beta * delta
-        ).numpy()
+        return (gamma * (epsilon - beta**2) - alpha**2 * epsilon - delta**2 + 2 * alpha * beta * delta).numpy()
 
     grid = np.geomspace(*KAPPAS, 4096)
     found = []

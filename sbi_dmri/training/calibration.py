@@ -41,9 +41,7 @@ def score(posterior: Posterior, snr: float | None, n: int, seed: int, index: int
             "rmse": (mean - truth).square().mean().sqrt(),
             "prior_rmse": truth.std(correction=0),
         }
-        rows.append(
-            {"snr": snr, "parameter": p.name, "n": n} | {k: round(float(v), 5) for k, v in figures.items()}
-        )
+        rows.append({"snr": snr, "parameter": p.name, "n": n} | {k: round(float(v), 5) for k, v in figures.items()})
     return rows
 
 

@@ -54,9 +54,7 @@ def train(
         losses = []
         for batch in torch.cat(order).split(config.batch_size)[: config.steps - step]:
             network.zero_grad()
-            objective, loss = network.loss(
-                features[batch], marginal[batch], None if joint is None else joint[batch]
-            )
+            objective, loss = network.loss(features[batch], marginal[batch], None if joint is None else joint[batch])
             objective.backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 5.0, foreach=True)
             step += 1
@@ -76,9 +74,7 @@ def train(
 
     network.eval()
     posterior.calibration[:] = calibrate(posterior, config.check_size, config.seed)
-    posterior.training.update(
-        config=asdict(config), curve=curve, seconds=round(time.monotonic() - started, 1)
-    )
+    posterior.training.update(config=asdict(config), curve=curve, seconds=round(time.monotonic() - started, 1))
     return posterior
 
 
@@ -110,9 +106,7 @@ def _prepare(posterior: Posterior, config: TrainerConfig) -> None:
         published.fit_maf(posterior, config)
 
 
-def _round(
-    posterior: Posterior, config: TrainerConfig, rng: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor | None]:
+def _round(posterior: Posterior, config: TrainerConfig, rng: torch.Generator) -> tuple[Tensor, Tensor, Tensor | None]:
     """Features, and the targets of the marginal flows and of the joint flow."""
     model = posterior.model
     tissue, features = measure(model, posterior.features, BATCHES_PER_ROUND * config.batch_size, rng)

@@ -23,9 +23,7 @@ class Soap:
                     slot[side] = torch.eye(size).to(p).repeat(*p.shape[:-2], 1, 1)
                     slot[f"{side}_covariance"] = torch.zeros_like(slot[side])
             self._slots.append(slot)
-        self.state = {
-            f"{i}.{name}": value for i, slot in enumerate(self._slots) for name, value in slot.items()
-        }
+        self.state = {f"{i}.{name}": value for i, slot in enumerate(self._slots) for name, value in slot.items()}
 
     @torch.no_grad()
     def step(self, count: int, rate: float) -> None:

@@ -36,17 +36,13 @@ class _NoTracker:
 def check(posterior: Posterior, config: TrainerConfig) -> None:
     is_published = config.recipe == "published"
     if is_published != (posterior.network.config.joint == "maf") or (is_published and posterior.noise.known):
-        raise InputError(
-            "trainer=published, flow=maf and noise=unknown only work together. Choose recipe=published."
-        )
+        raise InputError("trainer=published, flow=maf and noise=unknown only work together. Choose recipe=published.")
 
 
 def fit_maf(posterior: Posterior, config: TrainerConfig) -> None:
     model, maf = posterior.model, posterior.network.joint
     assert isinstance(maf, MaskedAutoregressive)
-    tissue = model.draw(
-        config.closed_form_size, generator(config.seed, Stream.CLOSED_FORM, 0, posterior.device)
-    )
+    tissue = model.draw(config.closed_form_size, generator(config.seed, Stream.CLOSED_FORM, 0, posterior.device))
     features = posterior.features.summary.closed_form(model, tissue).float()
     maf.centre.copy_(features.mean(0))
     maf.spread.copy_(features.std(0).clamp_min(1e-7))

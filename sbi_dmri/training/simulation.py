@@ -36,20 +36,17 @@ def measure(
 ) -> tuple[Tissue, Tensor]:
     """`n` tissues from the prior and their features, at one SNR or over the noise's range."""
     tissue = model.draw(n, rng)
-    sigma = (
-        1 / features.noise.draw_snr(n, rng) if snr is None else torch.full((n,), 1 / snr, device=rng.device)
-    )
+    sigma = 1 / features.noise.draw_snr(n, rng) if snr is None else torch.full((n,), 1 / snr, device=rng.device)
+    told = features.noise.draw_estimate(sigma, rng)
     size = max(256, _VALUES_AT_ONCE // len(model.protocol))
     found = []
     for start in range(0, n, size):
         part = slice(start, start + size)
         signal = _relaxed(model, model.signal({name: value[part] for name, value in tissue.items()}), rng)
-        found.append(features(features.noise.apply(signal, sigma[part, None], rng), sigma[part]))
+        found.append(features(features.noise.apply(signal, sigma[part, None], rng), told[part]))
     x = torch.cat(found)
     if not x.isfinite().all():
-        raise InputError(
-            f"The signal of {model.name} is not finite everywhere in its prior. Narrow the prior."
-        )
+        raise InputError(f"The signal of {model.name} is not finite everywhere in its prior. Narrow the prior.")
     return tissue, x
 
 

@@ -86,9 +86,7 @@ def fit(
     warnings.extend(voxels.warnings + structural_warnings(built) + _protocol_warnings(protocol))
     in_cache = False
     if given is None:
-        used, path, in_cache = train.cached(
-            built, chosen_noise, summary or "invariants", steps, where, progress
-        )
+        used, path, in_cache = train.cached(built, chosen_noise, summary or "invariants", steps, where, progress)
     else:
         used = given
     used.network.to(where)
@@ -99,7 +97,7 @@ def fit(
     snr = _check_snr(voxels, used, warnings)
     warnings.extend(posterior_warnings(used, snr if used.noise.known else None))
     features = maps.extract_features(
-        used, voxels.signal, voxels.sigma, np.flatnonzero(voxels.usable), chunk_size
+        used, voxels.signal, voxels.noise_inputs(), np.flatnonzero(voxels.usable), chunk_size
     )
     finite = np.isfinite(features).all(1)
     voxels.status[np.flatnonzero(voxels.usable)[~finite]] = Status.NOT_FINITE
@@ -139,13 +137,9 @@ def _given_posterior(
     return posterior, None
 
 
-def _measured_free_water(
-    signal: ArrayLike, voxels: Voxels, ventricles: ArrayLike, given: float | None
-) -> float:
+def _measured_free_water(signal: ArrayLike, voxels: Voxels, ventricles: ArrayLike, given: float | None) -> float:
     if given is not None:
-        raise InputError(
-            "--ventricles measures the free-water diffusivity, which is given too. Give one of them."
-        )
+        raise InputError("--ventricles measures the free-water diffusivity, which is given too. Give one of them.")
     inside = as_mask(ventricles, voxels.mask.shape, "ventricle mask")
     found = ventricle_diffusivity(np.atleast_2d(signal)[inside], voxels.protocol)
     log.info("Free water diffuses at %.2f µm²/ms in the ventricles.", found)
@@ -167,31 +161,23 @@ def _model(
     trained = given.model
     kind = type(trained) if model is None else model_type(model)
     if kind.name != trained.name:
-        raise InputError(
-            f"The posterior is for the model {trained.name}, not {kind.name}. Choose that model."
-        )
+        raise InputError(f"The posterior is for the model {trained.name}, not {kind.name}. Choose that model.")
     free_water = trained.free_water if free_water is None else free_water
-    return kind(
-        protocol, trained.prior_changes | dict(prior or {}), free_water, trained.chosen | (options or {})
-    )
+    return kind(protocol, trained.prior_changes | dict(prior or {}), free_water, trained.chosen | (options or {}))
 
 
 def _check_settings(given: Posterior, noise: Noise | str | None, summary: str | None, source: str) -> None:
     remedy = "Leave out that option, or the checkpoint."
     kind, coils = (noise.kind, noise.coils) if isinstance(noise, Noise) else (noise, given.noise.coils)
     if noise is not None and (kind, coils) != (given.noise.kind, given.noise.coils):
-        raise InputError(
-            f"{source} was trained for {given.noise.kind} noise, {given.noise.coils} coil(s). {remedy}"
-        )
+        raise InputError(f"{source} was trained for {given.noise.kind} noise, {given.noise.coils} coil(s). {remedy}")
     if summary not in (None, given.features.summary.name):
         raise InputError(f"{source} was trained on the summary {given.features.summary.name}. {remedy}")
 
 
 def _default_noise(voxels: Voxels, noise: Noise | str | None, warnings: _Warnings) -> Noise:
     if noise is None and voxels.is_real_valued():
-        warnings.extend(
-            ["Many values are negative, so the data are taken as real-valued, with Gaussian noise."]
-        )
+        warnings.extend(["Many values are negative, so the data are taken as real-valued, with Gaussian noise."])
         noise = "gaussian"
     chosen = noise if isinstance(noise, Noise) else Noise(noise or "rician")
     if voxels.protocol.bvecs is None and chosen.snr_max == Noise.snr_max:
@@ -206,9 +192,7 @@ def _settle_sigma(
     if not voxels.usable.any():
         raise InputError("No voxel in the mask has a finite, positive signal. Check the image and the mask.")
     if fixed and noise.kind != "gaussian" and voxels.is_real_valued():
-        warnings.extend(
-            [f"Many values are negative, but the posterior expects magnitudes ({noise.kind} noise)."]
-        )
+        warnings.extend([f"Many values are negative, but the posterior expects magnitudes ({noise.kind} noise)."])
     if sigma is not None:
         voxels.set_sigma(sigma)
     else:
@@ -216,9 +200,7 @@ def _settle_sigma(
     if voxels.sigma is not None:
         log.info("σ: %s; median %.3g.", voxels.sigma_method, np.nanmedian(voxels.sigma))
         if not noise.known and sigma is not None:
-            warnings.extend(
-                ["This posterior was trained without σ, so the σ given only screens out noisy voxels."]
-            )
+            warnings.extend(["This posterior was trained without σ, so the σ given only screens out noisy voxels."])
         return noise
     if fixed and noise.known:
         raise InputError(

@@ -53,9 +53,7 @@ def _job(settings: DictConfig) -> None:
         settings.out = str(out)
         config = cast(TrainConfig, OmegaConf.to_object(settings))
         use_threads(config.threads)
-        posterior = train.run(
-            _blank(config), config.trainer, torch_device(config.device), out, config.overwrite, True
-        )
+        posterior = train.run(_blank(config), config.trainer, torch_device(config.device), out, config.overwrite, True)
     except (InputError, OmegaConfBaseException):
         with contextlib.suppress(OSError):
             out.rmdir()  # Hydra made it; it goes only if it is empty
@@ -75,9 +73,7 @@ def _blank(config: TrainConfig) -> Posterior:
     tables = dict(vars(config.protocol))
     name = tables.pop("name")
     if name == "files" and not (tables["bval"] or tables["grad"]):
-        raise InputError(
-            "There is no protocol. Choose protocol=NAME, or give protocol.bval= and protocol.bvec=."
-        )
+        raise InputError("There is no protocol. Choose protocol=NAME, or give protocol.bval= and protocol.bvec=.")
     protocol = choose_protocol(None if name == "files" else name, Tables(**tables))
     chosen = config.model
     if chosen.name == "custom" and chosen.source is None:
@@ -91,7 +87,5 @@ def _explained(error: BaseException) -> str:
     """Hydra's message and its cause on one line, without their internals."""
     text = f"{error}\n{error.__cause__ or ''}".split("Config search path")[0]
     noise = ("full_key", "reference_type", "object_type", "See https")
-    lines = [
-        line.strip() for line in text.splitlines() if line.strip() and not line.strip().startswith(noise)
-    ]
+    lines = [line.strip() for line in text.splitlines() if line.strip() and not line.strip().startswith(noise)]
     return " ".join(dict.fromkeys(lines)).rstrip(".") + "."

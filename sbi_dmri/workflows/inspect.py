@@ -15,9 +15,7 @@ from sbi_dmri.simulators.catalogue import MODELS, suitability
 def inspect_protocol(protocol: Protocol) -> dict[str, Any]:
     models = {name: asdict(suitability(name, protocol)) for name in MODELS}
     complete = all(protocol.is_b0[echo].any() for echo in protocol.echoes)
-    warnings = (
-        [] if complete else ["A b = 0 volume is missing, so the signal cannot be normalised and fitted."]
-    )
+    warnings = [] if complete else ["A b = 0 volume is missing, so the signal cannot be normalised and fitted."]
     return protocol.describe() | {"models": models, "warnings": warnings}
 
 

@@ -19,9 +19,7 @@ def model_type(model: ModelLike) -> type[Model]:
         file, _, name = model.rpartition(":")
         found = _from_file(Path(file), name) if file.endswith(".py") else catalogue.built_in(model)
     if not (isinstance(found, type) and issubclass(found, Model)) or found is Model:
-        raise InputError(
-            f"{model!r} is not a model. Give a name, or a subclass (not an instance) of sbi_dmri.Model."
-        )
+        raise InputError(f"{model!r} is not a model. Give a name, or a subclass (not an instance) of sbi_dmri.Model.")
     if not (found.name.isascii() and found.name.replace("-", "_").isidentifier()):
         raise InputError(f"The model's name {found.name!r} names files, so use letters, digits and _.")
     if found.name in catalogue.MODELS and not catalogue.is_built_in(found):

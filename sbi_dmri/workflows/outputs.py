@@ -32,18 +32,12 @@ def write_overview(path: Path, result: Result, grid: Grid, truth: dict[str, Any]
 
     rows = {} if truth is None else {"truth": truth}
     rows["posterior mean"] = {name: result[name] for name in result.parameters}
-    rows["width of the 90% interval"] = {
-        n: result.map(n, "q95") - result.map(n, "q05") for n in result.parameters
-    }
+    rows["width of the 90% interval"] = {n: result.map(n, "q95") - result.map(n, "q05") for n in result.parameters}
     overview(path, rows, result.units, result.status > 0, grid.affine, shared_rows=len(rows) - 1)
 
 
 def run_record(result: Result, inputs: dict[str, Any], seed: int) -> dict[str, Any]:
-    return (
-        {"warnings": result.warnings, "inputs": inputs, "seed": seed}
-        | result.record
-        | {"versions": versions()}
-    )
+    return {"warnings": result.warnings, "inputs": inputs, "seed": seed} | result.record | {"versions": versions()}
 
 
 def versions() -> dict[str, str]:

@@ -13,6 +13,4 @@ def choose_protocol(name: str | None, tables: Tables) -> Protocol:
         raise InputError(f"Both the protocol {name} and gradient tables are given. Give one or the other.")
     protocol = Protocol.named(name)
     changes = {key: per_volume(key, getattr(tables, key), len(protocol)) for key in PER_VOLUME}
-    return Protocol(
-        **protocol.to_dict() | {key: value for key, value in changes.items() if value is not None}
-    )
+    return Protocol(**protocol.to_dict() | {key: value for key, value in changes.items() if value is not None})

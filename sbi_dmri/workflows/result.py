@@ -50,9 +50,7 @@ class Result:
         self._blank = np.where(self.status == Status.OUTSIDE, 0, np.nan).astype(np.float32).ravel()
 
     def __repr__(self) -> str:
-        return (
-            f"Result({self.posterior.model.name}, {len(self._fitted)} voxels, {len(self.warnings)} warnings)"
-        )
+        return f"Result({self.posterior.model.name}, {len(self._fitted)} voxels, {len(self.warnings)} warnings)"
 
     def __getitem__(self, parameter: str) -> np.ndarray:
         """The posterior mean."""
@@ -84,9 +82,7 @@ class Result:
             raise InputError(f"{n} samples with seed {seed} cannot be drawn. Give n ≥ 1 and seed ≥ 0.")
         if voxel is None:
             return {name: self._scatter(draws) for name, draws in self._draws(n, seed).items()}
-        return {
-            name: draws[0] for name, draws in joint_draws(self.posterior, self._row(voxel), n, seed).items()
-        }
+        return {name: draws[0] for name, draws in joint_draws(self.posterior, self._row(voxel), n, seed).items()}
 
     def log_prob(self, values: Mapping[str, ArrayLike], voxel: Voxel) -> np.ndarray:
         """The log of one voxel's joint density at `values`, which broadcast together; −∞ outside the prior.
@@ -99,9 +95,7 @@ class Result:
             raise InputError(f"The density needs {', '.join(missing)} too. Give all of {', '.join(names)}.")
         columns = np.broadcast_arrays(*(np.asarray(values[name], np.float32) for name in names))
         device = self.posterior.device
-        tissue = {
-            name: torch.tensor(x.ravel(), device=device) for name, x in zip(names, columns, strict=True)
-        }
+        tissue = {name: torch.tensor(x.ravel(), device=device) for name, x in zip(names, columns, strict=True)}
         features = torch.tensor(self._row(voxel), device=device).expand(columns[0].size, -1)
         return self.posterior.log_prob(features, tissue).cpu().numpy().reshape(columns[0].shape)
 

@@ -66,16 +66,12 @@ def simulate(
     The other arguments are those of `train`.
     """
     if n < 1 or seed < 0 or not (snr is None or snr > 0):
-        raise InputError(
-            f"n = {n}, SNR {snr} and seed {seed} cannot be simulated. Give n ≥ 1, SNR > 0 and seed ≥ 0."
-        )
+        raise InputError(f"n = {n}, SNR {snr} and seed {seed} cannot be simulated. Give n ≥ 1, SNR > 0 and seed ≥ 0.")
     kind, changes = model_type(model), dict(prior or {})
     p2 = changes.pop("p2", None) if "p2" not in _parameter_names(kind, protocol) else None
     built = kind(protocol, changes, free_water_diffusivity, model_options)
     generator = torch.Generator().manual_seed(seed)
-    mask, tissue = (
-        phantom_tissue(built, generator) if phantom else (np.ones(n, bool), built.draw(n, generator))
-    )
+    mask, tissue = phantom_tissue(built, generator) if phantom else (np.ones(n, bool), built.draw(n, generator))
     if p2 is not None or odf_sh is not None:
         tissue = _with_odf(built, tissue, p2, odf_sh, generator)
 
@@ -86,9 +82,7 @@ def simulate(
             part = slice(start, start + _CHUNK)
             flat[rows[part]] = built.signal({name: value[part] for name, value in tissue.items()}).numpy()
     if not np.isfinite(flat).all():
-        raise InputError(
-            f"The signal of {built.name} is not finite everywhere in its prior. Narrow the prior."
-        )
+        raise InputError(f"The signal of {built.name} is not finite everywhere in its prior. Narrow the prior.")
     sigma = 0.0 if snr is None else 1 / snr
     chosen = Noise(noise) if isinstance(noise, str) else noise
     for block in torch.from_numpy(flat).split(_CHUNK) if sigma else ():
@@ -116,13 +110,9 @@ def _parameter_names(kind: type[Model], protocol: Protocol) -> Mapping[str, obje
     return kind(protocol).prior.parameters
 
 
-def _with_odf(
-    model: Model, tissue: Tissue, p2: object, odf_sh: ArrayLike | None, generator: torch.Generator
-) -> Tissue:
+def _with_odf(model: Model, tissue: Tissue, p2: object, odf_sh: ArrayLike | None, generator: torch.Generator) -> Tissue:
     if type(model).orientation is not Model.orientation or (p2 is not None and odf_sh is not None):
-        raise InputError(
-            f"Give either p2 or odf_sh, and neither for a model with an ODF of its own ({model.name})."
-        )
+        raise InputError(f"Give either p2 or odf_sh, and neither for a model with an ODF of its own ({model.name}).")
     like, rest = tissue["p2"], {name: value for name, value in tissue.items() if not name.startswith("odf_")}
     if odf_sh is None:
         if not isinstance(p2, int | float) or not 0 <= p2 <= 1:

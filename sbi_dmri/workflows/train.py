@@ -57,9 +57,7 @@ def train(
     built = model_type(model)(protocol.rounded(), prior, free_water_diffusivity, model_options)
     config = trainer_config(steps, seed)
     untrained = blank(built, Noise(noise) if isinstance(noise, str) else noise, summary, FlowConfig(), seed)
-    return run(
-        untrained, config, torch_device(device), None if out is None else Path(out), overwrite, progress
-    )
+    return run(untrained, config, torch_device(device), None if out is None else Path(out), overwrite, progress)
 
 
 def load_posterior(path: str | Path, model: ModelLike | None = None) -> Posterior:
@@ -155,8 +153,6 @@ def _run_in_folder(
     checkpoint.save(posterior, path)
     state.unlink(missing_ok=True)
     curve = posterior.training["curve"]
-    np.savetxt(
-        out / "loss.csv", curve, ("%d", "%.4f", "%.4f"), ",", header="step,marginal,joint", comments=""
-    )
+    np.savetxt(out / "loss.csv", curve, ("%d", "%.4f", "%.4f"), ",", header="step,marginal,joint", comments="")
     loss_curve(out / "loss.png", curve)
     return posterior

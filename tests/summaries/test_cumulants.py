@@ -88,9 +88,7 @@ def test_the_standard_model_is_inverted_for_crossing_fibres():
 def test_dti_and_dki_match_dipy(shared):
     folder = shared / "brain_slice_15_shells"
     protocol = Protocol(np.loadtxt(folder / "dwi.bval"), np.loadtxt(folder / "dwi.bvec"))
-    voxels = nib.load(folder / "dwi.nii.gz").get_fdata()[nib.load(folder / "mask.nii.gz").get_fdata() > 0][
-        ::10
-    ]
+    voxels = nib.load(folder / "dwi.nii.gz").get_fdata()[nib.load(folder / "mask.nii.gz").get_fdata() > 0][::10]
     signal = voxels / voxels[:, protocol.is_b0]
 
     def dipy(model, used):

@@ -73,8 +73,7 @@ def test_the_expansion_behind_the_truncated_rtop_is_as_low_as_stated(b, percent_
     # Moving the lower limit of the integral changes a by the integrand there.
     q, step = math.sqrt(b) / (2 * math.pi), 1e-5
     before, after = (
-        float(exchange_statistics(*EXCHANGING, start=(2 * math.pi * x) ** 2)[0, 2])
-        for x in (q - step, q + step)
+        float(exchange_statistics(*EXCHANGING, start=(2 * math.pi * x) ** 2)[0, 2]) for x in (q - step, q + step)
     )
     expansion = (before - after) / (2 * step) / (4 * math.pi * q**2)
     assert 100 * (1 - expansion / exact_average(b)) == pytest.approx(percent_low, abs=0.06)

@@ -43,9 +43,7 @@ class Dti(Model):
     def notes(self) -> list[str]:
         if self.protocol.b.max() * self.free_water / 3 <= 1.5:
             return []
-        return [
-            "Tissue is not Gaussian above b ≈ 1500 s/mm², so the tensor fitted here depends on the shells."
-        ]
+        return ["Tissue is not Gaussian above b ≈ 1500 s/mm², so the tensor fitted here depends on the shells."]
 
     @cached_property
     def _btensors(self) -> Tensor:

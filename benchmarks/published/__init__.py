@@ -1,0 +1,1 @@
+"""The results of Jallais 2022 and Coelho 2019, and comparisons with other packages."""

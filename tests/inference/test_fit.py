@@ -1,0 +1,141 @@
+"""The Python API."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import qmc
+
+import sbi_dmri
+from benchmarks.common import scores
+from sbi_dmri import InputError, Protocol, fit, simulate
+from sbi_dmri.inference import maps
+from sbi_dmri.inference.marginals import QUANTILES, STATISTICS
+from sbi_dmri.simulators.catalogue import MODELS, built_in
+from sbi_dmri.workflows.train import FlowConfig, blank
+
+PROTOCOL = Protocol.named("demo")
+
+
+@pytest.fixture(scope="module")
+def voxels():
+    return simulate(PROTOCOL, "standard", 300, snr=50, seed=1)
+
+
+@pytest.fixture(scope="module")
+def result(posterior, voxels):
+    return fit(voxels.signal, PROTOCOL, posterior=posterior, sigma=voxels.sigma)
+
+
+@pytest.mark.parametrize("snr", [20, 50, 100])
+def test_intervals_cover_and_estimates_beat_the_prior(posterior, snr):
+    made = simulate(PROTOCOL, "standard", 10_000, snr=snr, seed=snr)
+    found = scores(fit(800 * made.signal, PROTOCOL, posterior=posterior, sigma=800 / snr), made.truth)
+    for name, row in found.items():
+        assert (row["coverage_50"], row["coverage_90"]) == pytest.approx((50, 90), abs=3), name
+        assert row["rmse"] < 0.75 * made.truth[name].std()
+
+
+def test_marginal_flows_agree_with_joint_draws(result):
+    for name, draws in result.samples(2000).items():
+        for statistic, level in QUANTILES.items():
+            below = (draws < result.map(name, statistic)[:, None]).mean(1)
+            assert np.abs(below - level).mean() < 0.045, (name, statistic)
+
+
+def test_chunks_threads_and_units_do_not_matter(posterior, voxels, result):
+    threads = torch.get_num_threads()
+    try:
+        torch.set_num_threads(3 - min(threads, 2))
+        other = fit(1e4 * voxels.signal, PROTOCOL, posterior=posterior, sigma=200, chunk_size=7)
+    finally:
+        torch.set_num_threads(threads)
+    for name in result.parameters:
+        for statistic in STATISTICS:
+            tolerance = 0.1 if statistic in ("uncertainty", "ambiguity") else 2e-3
+            np.testing.assert_allclose(other.map(name, statistic), result.map(name, statistic), atol=tolerance)
+    few, many = (maps.joint_draws(posterior, result._features, 10, 0, chunk)["f"] for chunk in (30, 10_000))
+    assert np.mean(np.abs(few - many) < 1e-4) > 0.999
+
+
+def test_bad_voxels_get_a_status_and_leave_the_others_alone(posterior, voxels, result):
+    signal, sigma, mask = voxels.signal.copy(), np.full(300, voxels.sigma), np.arange(300) > 0
+    signal[1, 50], signal[2, 0], signal[3], signal[4, 6:] = np.nan, np.inf, 0, 0
+    signal[5] *= -1
+    sigma[6], sigma[7] = 1, np.nan
+    found = fit(signal, PROTOCOL, posterior=posterior, sigma=sigma, mask=mask)
+    assert found.status[:9].tolist() == [0, 2, 2, 3, 3, 3, 4, 5, 1]
+    assert found["f"][0] == 0 and np.isnan(found["f"][1:8]).all() and np.isnan(found.samples(2)["f"][1:8]).all()
+    np.testing.assert_allclose(found["f"][8:], result["f"][8:], atol=1e-4)
+    assert any("7 of 299 voxels" in warning for warning in found.warnings)
+    with pytest.raises(InputError, match="no signal"):
+        found.samples(10, 3)
+
+
+def test_a_voxels_density_is_normalised_in_the_parameters_own_units(posterior):
+    made = simulate(PROTOCOL, "standard", 1, snr=5, seed=3)
+    found = fit(made.signal[0], PROTOCOL, posterior=posterior, sigma=made.sigma)
+    assert found["f"].shape == ()
+    u = qmc.Sobol(6, rng=0).random(2**16)
+    values = dict(
+        zip(found.parameters, qmc.scale(u, [0.02, 0.5, 0.5, 0.05, 0, 0], [0.98, 3, 3, 1.5, 1, 0.99]).T, strict=True)
+    )
+    volume = 0.96 * 2.5 * 2.5 * 1.45 * 0.99 * 3 * values["f_w"] ** 2
+    values["f_w"] = values["f_w"] ** 3
+    assert np.mean(np.exp(found.log_prob(values, ())) * volume) == pytest.approx(1, abs=0.03)
+    assert found.log_prob(values | {"D_a": 3.5}, ()).max() == -np.inf
+
+
+def test_corner_plot(result):
+    figure = result.corner(4, ["f", "D_a"], truth={"f": 0.5, "D_a": 2}, n=500)
+    assert {"f", "D_a (µm²/ms)"} <= {panel.get_xlabel() for panel in figure.axes}
+
+
+def test_one_posterior_serves_another_free_water_diffusivity_at_scaled_b(posterior, voxels, result):
+    stronger = Protocol(**PROTOCOL.to_dict() | {"bvals": PROTOCOL.bvals * 1.5})
+    cold = fit(voxels.signal, stronger, posterior=posterior, sigma=voxels.sigma, free_water_diffusivity=2)
+    np.testing.assert_allclose(cold["D_a"], result["D_a"] * 2 / 3, rtol=1e-4)
+    np.testing.assert_allclose(cold["f"], result["f"], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"free_water_diffusivity": 2}, "another protocol"),
+        ({"prior": {"D_a": (1, 3)}}, "D_a from 0.5 to 3"),
+        ({"model": "noddi"}, "for the model standard"),
+        ({"noise": "gaussian"}, "rician noise"),
+        ({"summary": "cumulants"}, "summary invariants"),
+        ({"sigma": 0}, "positive"),
+        ({"mask": np.ones(7)}, "shape"),
+        ({"device": "abacus"}, "device"),
+    ],
+)
+def test_settings_that_the_posterior_was_not_trained_for_are_refused(posterior, voxels, settings, cause):
+    with pytest.raises(InputError, match=cause):
+        fit(voxels.signal, PROTOCOL, posterior=posterior, **settings)
+
+
+def test_without_repeats_the_posterior_averages_over_sigma():
+    protocol = Protocol([0, 1000, 2500, 5000, 1000, 2500, 5000], small_delta=5, big_delta=[12] * 4 + [35] * 3)
+    snrs = np.geomspace(10, 1000, 17)[1::2]
+    made = [simulate(protocol, "nexi", 500, snr=snr, seed=i) for i, snr in enumerate(snrs)]
+    found = fit(np.concatenate([m.signal for m in made]), protocol, "nexi", steps=400, progress=False)
+    assert any("averages over SNRs" in warning for warning in found.warnings) and np.isnan(found.sigma).all()
+    truth = {name: np.concatenate([m.truth[name] for m in made]) for name in found.parameters}
+    assert [row["coverage_90"] for row in scores(found, truth).values()] == pytest.approx([90] * 4, abs=4)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_no_tensor_is_tied_to_the_cpu(name):
+    """The meta device holds no values, but refuses to mix with tensors left elsewhere, as a GPU does."""
+    posterior = blank(built_in(name)(Protocol.named("multi_delta")), sbi_dmri.Noise(), "invariants", FlowConfig())
+    tissue = {key: value.to("meta") for key, value in posterior.model.draw(4, torch.Generator()).items()}
+    features = posterior.features(posterior.model.signal(tissue), torch.ones(4, 2, device="meta"))
+    posterior.network.to("meta")
+    uniform = torch.ones(4, 3, 2, len(posterior.model.coordinates), device="meta")
+    outputs = [*posterior.sample(features, uniform).values(), *posterior.network.marginals(features).quadrature()]
+    assert {output.device.type for output in outputs} == {"meta"}
+
+
+def test_every_promised_name_exists():
+    assert all(getattr(sbi_dmri, name) for name in sbi_dmri.__all__)

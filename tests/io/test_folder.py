@@ -1,0 +1,47 @@
+import errno
+
+import pytest
+
+from sbi_dmri import InputError
+from sbi_dmri.io.folder import output_folder
+
+
+def write(out, files, overwrite=False, fail=False):
+    with output_folder(out, overwrite, {}) as folder:
+        for name, text in files.items():
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_text(text)
+        if fail:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+
+def contents(out):
+    return {
+        p.relative_to(out).as_posix(): p.read_text() for p in out.rglob("*") if p.is_file() and p.name != "run.json"
+    }
+
+
+def test_a_failed_write_leaves_nothing_and_keeps_the_old_result(tmp_path):
+    with pytest.raises(InputError, match="No space"):
+        write(tmp_path / "a/out", {"f": "1"}, fail=True)
+    assert list(tmp_path.iterdir()) == []
+    write(tmp_path / "out", {"f": "1"})
+    with pytest.raises(InputError, match="No space"):
+        write(tmp_path / "out", {"f": "2"}, overwrite=True, fail=True)
+    assert contents(tmp_path) == {"out/f": "1"}
+
+
+def test_overwriting_removes_only_our_own_files(tmp_path):
+    write(tmp_path, {"f": "1", "samples/f": "1"})
+    (tmp_path / "notes").write_text("mine")
+    write(tmp_path, {"f": "2"}, overwrite=True)
+    assert contents(tmp_path) == {"f": "2", "notes": "mine"}
+    with pytest.raises(InputError, match="would be lost"):
+        write(tmp_path, {"f": "3", "notes": "ours"}, overwrite=True)
+    assert contents(tmp_path) == {"f": "2", "notes": "mine"}
+
+
+def test_a_folder_that_is_not_ours_is_never_overwritten(tmp_path):
+    (tmp_path / "thesis").write_text("mine")
+    with pytest.raises(InputError, match="not overwritten"):
+        write(tmp_path, {"f": "1"}, overwrite=True)

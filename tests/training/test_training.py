@@ -1,0 +1,106 @@
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from sbi_dmri import Noise, Protocol
+from sbi_dmri.flows import checkpoint
+from sbi_dmri.flows.network import FlowConfig
+from sbi_dmri.simulators.catalogue import built_in
+from sbi_dmri.training import cache, loop
+from sbi_dmri.training.calibration import calibrate, miscalibrated
+from sbi_dmri.training.config import TrainerConfig
+from sbi_dmri.workflows import train
+
+PROTOCOL = Protocol.named("coelho_sde")
+SHORT = TrainerConfig(steps=100, batch_size=32, reuse=2, check_size=100)
+
+
+def untrained(protocol=PROTOCOL, noise=None, summary="invariants", flow=None, model="noddi", **settings):
+    return train.blank(built_in(model)(protocol, **settings), noise or Noise(), summary, flow or FlowConfig(width=16))
+
+
+def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "SAVE_EVERY", 0)
+    steps = []
+
+    def interrupt(step, _):
+        steps.append(step)
+        if steps == [32, 64]:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        loop.train(untrained(), SHORT, tmp_path / "state", interrupt)
+    resumed = loop.train(untrained(), SHORT, tmp_path / "state", interrupt)
+    assert steps == [32, 64, 96, 100]
+    assert checkpoint.digest(resumed) == checkpoint.digest(loop.train(untrained(), SHORT))
+
+
+def test_the_stored_check_passes_a_trained_posterior_and_fails_an_overconfident_one(trained):
+    posterior = checkpoint.load(trained)
+    assert {row["snr"] for row in posterior.calibration} == {20, 50, 100}
+    assert miscalibrated(posterior.calibration) == []
+    with torch.no_grad():
+        posterior.network.head.bias.view(3, -1)[2] -= 1
+    assert miscalibrated(calibrate(posterior, 2000, 0)) == posterior.parameters
+
+
+def test_all_that_matters_changes_the_key():
+    others = [
+        untrained(),
+        untrained(model="noddida"),
+        untrained(Protocol.named("coelho_dde")),
+        untrained(noise=Noise("gaussian")),
+        untrained(noise=Noise(known=False)),
+        untrained(summary="cumulants"),
+        untrained(flow=FlowConfig(width=17)),
+        untrained(prior={"d_par": 1.1}),
+        untrained(free_water_diffusivity=2),
+    ]
+    keys = {cache.key(posterior, SHORT) for posterior in others} | {cache.key(untrained(), TrainerConfig())}
+    assert len(keys) == len(others) + 1
+    stronger = Protocol(PROTOCOL.bvals * 1.5, PROTOCOL.bvecs)
+    assert cache.key(untrained(stronger, free_water_diffusivity=2), SHORT) == cache.key(untrained(), SHORT)
+
+
+def test_a_damaged_cache_entry_is_replaced(tmp_path, monkeypatch):
+    monkeypatch.setenv("SBI_DMRI_CACHE", str(tmp_path))
+
+    def obtain():
+        return cache.obtain(untrained(), SHORT, lambda state: loop.train(untrained(), SHORT, state))
+
+    _, path, found = obtain()
+    assert (found, obtain()[2]) == (False, True)
+    path.write_bytes(path.read_bytes()[:1000])
+    assert (obtain()[2], obtain()[2]) == (False, True)
+
+
+def test_two_runs_at_once_train_once(command, tmp_path):
+    command("simulate", "--model", "noddi", "--protocol", "coelho_sde", "-n", 5, "--out", tmp_path / "scan")
+    arguments = [
+        "fit",
+        tmp_path / "scan/dwi.nii.gz",
+        "--model",
+        "noddi",
+        "--train-steps",
+        "100",
+        "--threads",
+        "1",
+        "--no-report",
+    ]
+    environment = os.environ | {"SBI_DMRI_CACHE": str(tmp_path / "cache")}
+    runs = [
+        subprocess.Popen(
+            [sys.executable, "-m", "sbi_dmri", *arguments, "--out", tmp_path / name],
+            env=environment,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for name in "ab"
+    ]
+    messages = "".join(run.communicate()[1] for run in runs)
+    assert [run.returncode for run in runs] == [0, 0]
+    assert messages.count("one is trained now") == messages.count("Using the cached") == 1
+    assert (tmp_path / "a/ndi.nii.gz").read_bytes() == (tmp_path / "b/ndi.nii.gz").read_bytes()
