@@ -12,6 +12,7 @@ from sbi_dmri.inference.masking import is_table
 
 ENOUGH = 120  # degrees of freedom; σ is then known to 6%
 FEWEST = 8  # below this, σ is better averaged over than estimated
+_LOW_B, _ENOUGH_TO_POOL = 1.3, 4  # with this many from b below that, neighbours are safer than higher shells
 # The order that takes white matter's own angular detail, up to each b·|β| in ms/µm², to well below the noise.
 _ORDER_NEEDED = ((0.1, 0), (0.35, 2), (1.3, 4), (2.6, 6), (5.5, 8), (np.inf, 12))
 
@@ -92,7 +93,8 @@ def _sources(protocol: Protocol, spatial: bool) -> list[_Source]:
     chosen: list[_Source] = []
     total = 0
     for source in sorted(found, key=lambda source: (not source.clean, source.b)):
-        if source.residuals.size and total < (ENOUGH if source.clean else least):
+        wanted = _ENOUGH_TO_POOL if spatial and source.b > _LOW_B else ENOUGH
+        if source.residuals.size and total < (wanted if source.clean else least):
             chosen.append(source)
             total += source.residuals.shape[1]
     return chosen if total >= least else []
