@@ -7,7 +7,6 @@ import torch
 import sbi_dmri
 from benchmarks.common import fit, run_parts
 from sbi_dmri.flows.network import FlowConfig
-from sbi_dmri.flows.posterior import unit_targets
 from sbi_dmri.simulators.models.standard import Standard
 from sbi_dmri.training import loop
 from sbi_dmri.training.config import TrainerConfig
@@ -31,7 +30,7 @@ def compare():
         posterior = loop.train(blank(model, sbi_dmri.Noise(), "invariants", flow), config)
         tissue, features = measure(model, posterior.features, 50_000, torch.Generator().manual_seed(7))
         with torch.no_grad():
-            losses = posterior.network.loss(features, unit_targets(model, tissue), model.to_unit(tissue)[0])[1]
+            losses = posterior.loss(tissue, features)[1]
         result, started = fit(signal, model.protocol, posterior=posterior), time.perf_counter()
         result.samples(1000)
         times = {"training": posterior.training["seconds"], "sampling": time.perf_counter() - started}

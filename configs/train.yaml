@@ -4,7 +4,7 @@ defaults:
   - model: standard
   - protocol: files
   - noise: rician
-  - summary: invariants
+  - summary: auto
   - flow: mixture
   - trainer: default
   - recipe: null

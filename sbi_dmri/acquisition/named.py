@@ -37,11 +37,36 @@ SCHEMES = {
     "multi_delta": _Scheme(12, _linear((1000, 20), (2500, 20), (5000, 30), (7500, 30)), 4.0, (12, 20, 40)),
 }
 
+# Scherrer et al. 2015: the count of b = 0 volumes, and the b-values of further inner shells of 6 directions.
+CUSPS = {"cusp65": (5, ()), "cusp90": (12, (400, 600, 800))}
+NAMES = (*SCHEMES, *CUSPS)
+
+
+def _cusp(n_b0: int, inner: tuple[int, ...]) -> dict[str, Any]:
+    """Cube and sphere: 30 gradients at b = 1000, and 30 between them that reach out to the enclosing cube."""
+    axes = spread_directions(60)
+    closeness = (axes @ axes.T) ** 8
+    outer = np.arange(60) % 2 == 1
+    for _ in range(200):  # swap the two that are most crowded among their own, while that helps
+        crowding = (closeness * np.where(outer == outer[:, None], 1, -1)).sum(1) - 1
+        gain = crowding[outer, None] + crowding[~outer] + 2 * closeness[np.ix_(outer, ~outer)]
+        if gain.max() < 1e-9:
+            break
+        first, second = np.unravel_index(gain.argmax(), gain.shape)
+        outer[[np.flatnonzero(outer)[first], np.flatnonzero(~outer)[second]]] = False, True
+    cube = np.round(1000 / np.abs(axes[outer]).max(1) ** 2)
+    return {
+        "bvals": np.concatenate([np.zeros(n_b0), np.repeat(inner, 6), np.full(30, 1000), cube]),
+        "bvecs": np.concatenate([np.zeros((n_b0, 3)), *[spread_directions(6)] * len(inner), axes[~outer], axes[outer]]),
+    }
+
 
 def named_tables(name: str) -> dict[str, Any]:
     """The arguments of `Protocol` for a named scheme."""
+    if name in CUSPS:
+        return _cusp(*CUSPS[name])
     if name not in SCHEMES:
-        raise InputError(f"There is no protocol named {name!r}. Choose from {', '.join(SCHEMES)}.")
+        raise InputError(f"There is no protocol named {name!r}. Choose from {', '.join(NAMES)}.")
     scheme = SCHEMES[name]
     shells = [(*shell, big_delta) for big_delta in scheme.big_deltas for shell in scheme.shells]
     bvals, counts, shapes, big_deltas = zip((0, scheme.n_b0, LINEAR, scheme.big_deltas[0]), *shells, strict=True)

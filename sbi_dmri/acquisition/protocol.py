@@ -181,7 +181,9 @@ class Protocol:
                 for name, table in tables.items():
                     if table is not None and name != "bvecs" and np.ptp(table[volumes]) > 0:
                         table[volumes] = table[volumes].mean()
-        return Protocol(**tables)  # type: ignore[arg-type]
+        simpler = Protocol(**tables)  # type: ignore[arg-type]
+        # In a continuum of b-values, rounding can move a volume into the next shell.
+        return simpler if list(map(len, simpler.shells)) == list(map(len, self.shells)) else self
 
     def to_dict(self) -> dict[str, Any]:
         """The constructor's arguments, as plain lists."""

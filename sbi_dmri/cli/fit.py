@@ -27,20 +27,14 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from sbi_dmri.io.folder import check_output, output_folder
-    from sbi_dmri.io.scan import read_scan
+    from sbi_dmri.io.folder import output_folder
 
-    if options.samples < 0 or options.seed < 0:
-        raise InputError("--samples and --seed cannot be negative. Give 0 or more.")
-    check_output(options.out, options.overwrite)
-    tables = shared.tables(options, len(options.dwi))
-    scan = read_scan(options.dwi, tables)
-    images = shared.images(options, scan.grid)
-    for warning in scan.warnings:
-        log.warning(warning)
+    if options.samples < 0:
+        raise InputError("--samples cannot be negative. Give 0 or more.")
+    scan, images, inputs = shared.scan_to_fit(options)
 
     from sbi_dmri.workflows.fit import fit
-    from sbi_dmri.workflows.outputs import run_record, write_maps, write_overview
+    from sbi_dmri.workflows.outputs import run_record, write_fascicles, write_maps, write_overview
     from sbi_dmri.workflows.runtime import use_threads
 
     use_threads(options.threads)
@@ -62,13 +56,9 @@ def run(options: Namespace) -> None:
     except InputError as error:
         raise InputError(f"Fitting {', '.join(map(str, options.dwi))}: {error}") from error
     result.warnings[:0] = scan.warnings
-    inputs = {
-        "dwi": [str(path.absolute()) for path in options.dwi],
-        "tables": [own.given() for own in tables],
-    }
-    inputs |= {name: str(value) for name in images if (value := getattr(options, name)) is not None}
     with output_folder(options.out, options.overwrite, run_record(result, inputs, options.seed)) as folder:
         write_maps(folder, result, scan.grid, options.samples, options.seed, options.save_summaries)
+        write_fascicles(folder, result, scan.grid, scan.to_scanner)
         if not options.no_report:
             write_overview(folder / "overview.png", result, scan.grid)
     log.info("Wrote maps of %s to %s.", ", ".join(result.parameters), options.out)

@@ -1,5 +1,6 @@
 """Options that mean the same in every command."""
 
+import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from sbi_dmri.errors import InputError
 if TYPE_CHECKING:
     from sbi_dmri.io.gradients import Tables
     from sbi_dmri.io.images import Grid
+    from sbi_dmri.io.scan import Scan
     from sbi_dmri.simulators.noise import Noise
 
 _TABLES = {
@@ -44,10 +46,14 @@ def add_free_water(parser: Any) -> None:
 
 def add_model(parser: ArgumentParser, required: bool) -> None:
     group = parser.add_argument_group("model")
-    names = "standard, noddida, noddi, dti, sandi, sandi_radius, nexi, sandix"
+    names = "standard, noddida, noddi, dti, diamond, diamond_m2, multitensor, sandi, sandi_radius, nexi, sandix"
     group.add_argument("--model", required=required, metavar="NAME", help=f"{names}, or your own as FILE.py:CLASS")
     group.add_argument("--prior", action="append", metavar="NAME=LO,HI", help="change a range; NAME=VALUE fixes one")
     group.add_argument("--model-option", action="append", metavar="KEY=VALUE", help="such as pulses=short")
+    add_noise(group)
+
+
+def add_noise(group: Any) -> None:
     group.add_argument("--noise", choices=("rician", "ncchi", "gaussian"), help="(default: rician)")
     group.add_argument("--coils", type=int, metavar="N", help="the coils summed in squares, for ncchi")
 
@@ -84,6 +90,24 @@ def images(options: Namespace, grid: "Grid") -> dict[str, Any]:
         except ValueError:
             found["sigma"] = read_map(Path(options.sigma), grid)
     return found
+
+
+def scan_to_fit(options: Namespace) -> "tuple[Scan, dict[str, Any], dict[str, Any]]":
+    """The scan, its `images`, and a record of where they came from; all before torch is loaded."""
+    from sbi_dmri.io.folder import check_output
+    from sbi_dmri.io.scan import read_scan
+
+    if options.seed < 0:
+        raise InputError("--seed cannot be negative. Give 0 or more.")
+    check_output(options.out, options.overwrite)
+    given = tables(options, len(options.dwi))
+    scan = read_scan(options.dwi, given)
+    found = images(options, scan.grid)
+    for warning in scan.warnings:
+        logging.getLogger("sbi_dmri").warning(warning)
+    inputs = {name: str(value) for name in found if (value := getattr(options, name)) is not None}
+    paths = [str(path.absolute()) for path in options.dwi]
+    return scan, found, {"dwi": paths, "tables": [own.given() for own in given]} | inputs
 
 
 def prior(options: Namespace) -> dict[str, float | list[float]]:

@@ -32,7 +32,7 @@ def posterior_warnings(posterior: Posterior, snr: float | None) -> list[str]:
     warnings = []
     noise = posterior.noise
     snr = None if snr is None else min(max(snr, noise.snr_min), noise.snr_max)
-    rows = score(posterior, snr, _SIMULATIONS, seed=0)
+    rows = [row for row in score(posterior, snr, _SIMULATIONS, seed=0) if row["parameter"] in posterior.parameters]
     if weak := [row["parameter"] for row in rows if row["rmse"] > UNINFORMED * row["prior_rmse"]]:
         at = "" if snr is None else f" at SNR {snr:.0f}"
         warnings.append(

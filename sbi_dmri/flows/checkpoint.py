@@ -1,9 +1,10 @@
 """Checkpoints are data: one safetensors file, with JSON in its header. Loading one runs none of it."""
 
+import copy
 import hashlib
 import json
 import uuid
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from torch import Tensor
 from sbi_dmri._version import __version__
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
+from sbi_dmri.flows.assembly import untrained
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.simulators import catalogue
@@ -90,15 +92,22 @@ def load(path: Path, model_type: type[Model] | None = None) -> Posterior:
         model = _model(header, model_type)
         summary = summary_named(header["summary"])(model.protocol, model.free_water)
         features = Features(summary, Noise(**header["noise"]))
-        network = Posterior.untrained(model, features, FlowConfig(**header["flow"])).network
-        network.load_state_dict(tensors)
-        if not all(torch.isfinite(tensor).all() for tensor in tensors.values()):
-            raise ValueError("weights that are not finite")
-        return Posterior(model, features, network.eval(), dict(header["training"]), list(header["calibration"]))
+        return restored(untrained(model, features, FlowConfig(**header["flow"])), tensors, header)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise _damaged(path, error) from error
+
+
+def restored(posterior: Posterior, tensors: dict[str, Tensor], header: dict[str, Any]) -> Posterior:
+    """`posterior` with the stored weights and records. Raises `ValueError` or `RuntimeError` if they do not fit."""
+    if not all(torch.isfinite(tensor).all() for tensor in tensors.values()):
+        raise ValueError("weights that are not finite")
+    network = copy.deepcopy(posterior.network)
+    network.load_state_dict(tensors)
+    return replace(
+        posterior, network=network.eval(), training=dict(header["training"]), calibration=list(header["calibration"])
+    )
 
 
 def digest(posterior: Posterior) -> str:

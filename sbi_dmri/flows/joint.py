@@ -20,7 +20,7 @@ class JointFlow(nn.Module):
         """[n, draws, size] from context [n, width] and uniform numbers [n, draws, 2, size]."""
         raise NotImplementedError
 
-    def loss(self, u: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+    def loss(self, u: Tensor, context: Tensor, free: Tensor | None) -> tuple[Tensor, Tensor]:
         """What to minimise, and the mean negative log density."""
         value = -self.log_prob(u, context).mean()
         return value, value
@@ -30,7 +30,8 @@ class AutoregressiveMixture(JointFlow):
     """q(u) = Π_d q(u_d | u_<d), each factor a `Mixture` from a small perceptron of its own.
 
     The perceptrons work in units of a rough location and scale of each coordinate, so that the shape of
-    a ridge is as easy to learn when it is narrow as when it is wide.
+    a ridge is as easy to learn when it is narrow as when it is wide. Where `free` [n, size] is given, the
+    other coordinates are left out of the density.
     """
 
     mask: Tensor
@@ -49,16 +50,17 @@ class AutoregressiveMixture(JointFlow):
         nn.init.zeros_(self.frame.weight)
 
     def log_prob(self, u: Tensor, context: Tensor) -> Tensor:
-        return self._log_prob(u.T, context, *self._frame(context))
+        return self._log_factors(u.T, context, *self._frame(context), 1.0).sum(0)
 
-    def loss(self, u: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+    def loss(self, u: Tensor, context: Tensor, free: Tensor | None) -> tuple[Tensor, Tensor]:
+        weight = 1.0 if free is None else free.T.to(u)
         location, scale = self._frame(context)
-        value = -self._log_prob(u.T, context, location, scale).mean()
+        value = -(weight * self._log_factors(u.T, context, location, scale, weight)).sum(0).mean()
         # A heavy-tailed fit holds the frame in place; the density is normalised whatever the frame is.
-        frame = (2.5 * torch.log1p(((u.T - location) / scale) ** 2 / 4) + scale.log()).sum(0).mean()
+        frame = (weight * (2.5 * torch.log1p(((u.T - location) / scale) ** 2 / 4) + scale.log())).sum(0).mean()
         return value + 0.2 * frame, value
 
-    def sample(self, context: Tensor, uniform: Tensor) -> Tensor:
+    def sample(self, context: Tensor, uniform: Tensor, free: Tensor | None = None) -> Tensor:
         n, draws = uniform.shape[:2]
         pick, position = uniform.flatten(0, 1).permute(1, 2, 0).contiguous()
         location, scale = (x.repeat_interleave(draws, 1) for x in self._frame(context))
@@ -67,20 +69,23 @@ class AutoregressiveMixture(JointFlow):
         for d in range(self.size):
             hidden = (self.earlier[d] @ inputs).unflatten(1, (n, draws)) + given[d, :, :, None]
             raw = self._outputs(hidden.flatten(1)[None], slice(d, d + 1))[0]
+            weight = 1.0 if free is None else free[:, d].repeat_interleave(draws)
             u[d] = Mixture.from_raw(raw, location[d], scale[d]).sample(pick[d], position[d])
-            inputs[d], inputs[self.size + d] = _inputs(u[d], location[d], scale[d])
+            inputs[d], inputs[self.size + d] = _inputs(u[d], location[d], scale[d], weight)
         return u.T.unflatten(0, (n, draws))
 
     def _frame(self, context: Tensor) -> tuple[Tensor, Tensor]:
         offset, log_scale = self.frame(context).T.chunk(2)
         return 0.5 + 0.25 * offset, 0.25 * torch.exp(log_scale.clamp(-7, 1))
 
-    def _log_prob(self, u: Tensor, context: Tensor, location: Tensor, scale: Tensor) -> Tensor:
-        inputs = torch.cat(_inputs(u, location, scale))
+    def _log_factors(
+        self, u: Tensor, context: Tensor, location: Tensor, scale: Tensor, weight: Tensor | float
+    ) -> Tensor:
+        inputs = torch.cat(_inputs(u, location, scale, weight))
         hidden = torch.addmm(self.context.bias[:, None], self.context.weight, context.T)
         hidden = torch.addmm(hidden, (self.earlier * self.mask).flatten(0, 1), inputs)
         raw = self._outputs(hidden.unflatten(0, (self.size, -1)), slice(None))
-        return Mixture.from_raw(raw.transpose(0, 1), location, scale).log_prob(u).sum(0)
+        return Mixture.from_raw(raw.transpose(0, 1), location, scale).log_prob(u)
 
     def _outputs(self, hidden: Tensor, which: slice) -> Tensor:
         """[coordinates, 3·components, n] from [coordinates, hidden, n]."""
@@ -89,8 +94,8 @@ class AutoregressiveMixture(JointFlow):
         return torch.baddbmm(self.last_bias[which], self.last[which], hidden)
 
 
-def _inputs(u: Tensor, location: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    return 4 * u - 2, ((u - location) / scale).clamp(-8, 8)
+def _inputs(u: Tensor, location: Tensor, scale: Tensor, weight: Tensor | float) -> tuple[Tensor, Tensor]:
+    return weight * (4 * u - 2), weight * ((u - location) / scale).clamp(-8, 8)
 
 
 def spread_components(components: int) -> Tensor:

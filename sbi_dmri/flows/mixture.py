@@ -38,6 +38,10 @@ class Mixture:
         centre = torch.clamp(location + scale * offset, -_OVERHANG * width, 1 + _OVERHANG * width)
         return cls(torch.log_softmax(logit.clamp(-15, 15), 0), centre, width)
 
+    def select(self, index: int | slice) -> "Mixture":
+        """Some parameters of mixtures laid out as [components, parameters, voxels]."""
+        return Mixture(self.log_weight[:, index], self.centre[:, index], self.width[:, index])
+
     def truncation(self) -> tuple[Tensor, Tensor]:
         """The mass that each untruncated component has below 0, and between 0 and 1."""
         below = normal_cdf(-self.centre / self.width)

@@ -40,6 +40,20 @@ class FlowConfig:
                 raise InputError(f"flow.{name} is {getattr(self, name)}. Choose from 1 to {largest}.")
 
 
+@dataclass(frozen=True)
+class Targets:
+    """What the flows are taught, in unit coordinates. `known` and `free` mark the entries that exist."""
+
+    marginal: Tensor
+    joint: Tensor | None
+    known: Tensor | None = None
+    free: Tensor | None = None
+
+    def with_gaps(self) -> Tensor:
+        """`marginal`, with NaN where there is no such parameter."""
+        return self.marginal if self.known is None else torch.where(self.known, self.marginal, torch.nan)
+
+
 class Network(nn.Module):
     """Posteriors in unit coordinates: each reported parameter's range, and the joint cube, are [0, 1].
 
@@ -51,7 +65,7 @@ class Network(nn.Module):
 
     def __init__(self, config: FlowConfig, features: int, reported: int, coordinates: int) -> None:
         super().__init__()
-        self.config, self.reported = config, reported
+        self.config, self.reported, self.coordinates = config, reported, coordinates
         self.embedding = Embedding(features, config.width, config.blocks)
         self.head = nn.Linear(config.width, 3 * config.components * reported)
         with torch.no_grad():
@@ -74,11 +88,17 @@ class Network(nn.Module):
         # The published MAF reads the features themselves.
         return features if self.config.joint == "maf" else self.embedding(features)
 
-    def loss(self, features: Tensor, marginal: Tensor, joint: Tensor | None) -> tuple[Tensor, Tensor]:
+    def adapt(self, features: Tensor) -> None:
+        self.embedding.adapt(features)
+
+    def loss(self, features: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
         """What to minimise, and the mean negative log densities: [marginals summed, joint]."""
         context = self.embedding(features)
-        marginal_loss = -self._marginals(context).log_prob(marginal.T).mean(1).sum()
-        objective, joint_loss = (0 * marginal_loss,) * 2 if joint is None else self.joint.loss(joint, context)
+        densities = self._marginals(context).log_prob(targets.marginal.T)
+        marginal_loss = -(densities if targets.known is None else densities * targets.known.T).mean(1).sum()
+        objective = joint_loss = 0 * marginal_loss
+        if targets.joint is not None:
+            objective, joint_loss = self.joint.loss(targets.joint, context, targets.free)
         return marginal_loss + objective, torch.stack([marginal_loss, joint_loss]).detach()
 
     def _marginals(self, context: Tensor) -> Mixture:

@@ -1,6 +1,6 @@
 """A network together with all that gives its numbers a meaning."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -9,10 +9,11 @@ from torch import Tensor
 from sbi_dmri.acquisition import matching
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
-from sbi_dmri.flows.network import FlowConfig, Network
+from sbi_dmri.flows.network import FlowConfig, Network, Targets
 from sbi_dmri.simulators.model import FREE_WATER, Model
 from sbi_dmri.simulators.noise import Noise
-from sbi_dmri.simulators.prior import Tissue
+from sbi_dmri.simulators.prior import Parameter, Tissue
+from sbi_dmri.summaries.fascicles import FascicleFits
 from sbi_dmri.summaries.features import Features
 
 
@@ -31,14 +32,11 @@ class Posterior:
     training: dict[str, Any] = field(default_factory=dict)
     calibration: list[dict[str, Any]] = field(default_factory=list)
 
-    @classmethod
-    def untrained(cls, model: Model, features: Features, flow: FlowConfig, seed: int = 0) -> "Posterior":
-        if not model.prior.coordinates:
-            raise InputError(f"The prior fixes every parameter of {model.name}. Leave at least one free.")
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
-            network = Network(flow, features.size, len(model.reported), len(model.coordinates))
-        return cls(model, features, network)
+    @staticmethod
+    def new_network(model: Model, features: Features, flow: FlowConfig) -> Network:
+        if isinstance(features.summary, FascicleFits):
+            raise InputError(f"The summary {features.summary.name} is for models with fascicles. Choose another.")
+        return Network(flow, features.size, len(model.reported), len(model.coordinates))
 
     def __repr__(self) -> str:
         return f"Posterior({self.model.name}, {self.protocol!r}, {self.noise.kind} noise)"
@@ -59,12 +57,34 @@ class Posterior:
     def device(self) -> torch.device:
         return self.network.log_prior.device
 
+    @property
+    def marginal_parameters(self) -> list[Parameter]:
+        """What each marginal flow describes."""
+        return self.model.reported
+
+    def prior_targets(self, tissue: Tissue) -> Tensor:
+        """Each of `marginal_parameters` as a position in its range, [n, marginals]."""
+        return torch.stack([p.to_unit(tissue[p.name]) for p in self.model.reported], 1).clamp(0, 1)
+
+    def lesson(self, tissue: Tissue, features: Tensor) -> tuple[Tensor, Targets]:
+        """The network's inputs for simulated voxels, and its right answers."""
+        return features, Targets(self.prior_targets(tissue), self.model.to_unit(tissue)[0].clamp(0, 1))
+
+    def loss(self, tissue: Tissue, features: Tensor) -> tuple[Tensor, Tensor]:
+        """As `Network.loss`."""
+        return self.network.loss(*self.lesson(tissue, features))
+
     @torch.no_grad()
+    def tissues(self, features: Tensor, uniform: Tensor) -> Tissue:
+        """The draws of `sample` as one flat tissue, fixed parameters included."""
+        return self.model.from_unit(
+            self.network.joint.sample(self.network.joint_context(features), uniform).flatten(0, 1)
+        )
+
     def sample(self, features: Tensor, uniform: Tensor) -> Tissue:
         """Joint draws [voxels, draws] of each parameter, from uniform numbers [voxels, draws, 2, coordinates]."""
-        u = self.network.joint.sample(self.network.joint_context(features), uniform)
-        tissue = self.model.from_unit(u.flatten(0, 1))
-        return {p.name: tissue[p.name].clamp(p.low, p.high).view(u.shape[:2]) for p in self.model.reported}
+        tissue = self.tissues(features, uniform)
+        return {p.name: tissue[p.name].clamp(p.low, p.high).view(uniform.shape[:2]) for p in self.model.reported}
 
     @torch.no_grad()
     def log_prob(self, features: Tensor, tissue: Tissue) -> Tensor:
@@ -95,12 +115,7 @@ class Posterior:
         features = Features(type(summary)(model.protocol, model.free_water), self.noise)
         if features.summary.names != summary.names:
             raise InputError(f"{source} needs summary statistics that this scan does not give. {remedy}")
-        return Posterior(model, features, self.network, self.training, self.calibration)
-
-
-def unit_targets(model: Model, tissue: Tissue) -> Tensor:
-    """Each reported parameter as a position in its range, [n, reported]."""
-    return torch.stack([p.to_unit(tissue[p.name]) for p in model.reported], 1).clamp(0, 1)
+        return replace(self, model=model, features=features)
 
 
 def b_scale(model: Model) -> float:

@@ -3,23 +3,19 @@
 import numpy as np
 import torch
 
-from sbi_dmri.flows.mixture import Mixture
+from sbi_dmri.flows.fascicles import FasciclePosterior
 from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.inference.fascicles import Statistics, describe_fascicles
 from sbi_dmri.inference.marginals import STATISTICS, describe
 
 CHUNK = 8192  # voxels, or draws; small enough for the processor's cache
-_SNR_MARGIN = 0.8  # a voxel this far below the training range still resembles noisy draws from its edge
-
-
-def too_noisy(posterior: Posterior, s0: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    return s0 < _SNR_MARGIN * posterior.noise.snr_min * sigma
 
 
 @torch.no_grad()
 def extract_features(
     posterior: Posterior, signal: np.ndarray, sigma: np.ndarray | None, rows: np.ndarray, chunk: int = CHUNK
 ) -> np.ndarray:
-    """[rows, features] for some `rows` of `signal` [voxels, volumes] and `sigma` [voxels, 2], as `Features` takes them."""
+    """[rows, features] for some `rows` of `signal` and `sigma`, which are as `Features` takes them."""
     found = np.empty((len(rows), posterior.features.size), np.float32)
     for start in range(0, len(rows), chunk):
         part = rows[start : start + chunk]
@@ -29,17 +25,30 @@ def extract_features(
 
 
 @torch.no_grad()
-def statistics(posterior: Posterior, features: np.ndarray, chunk: int = CHUNK) -> dict[str, dict[str, np.ndarray]]:
-    """[voxels] under each parameter and statistic."""
+def statistics(
+    posterior: Posterior, features: np.ndarray, chunk: int = CHUNK
+) -> tuple[dict[str, dict[str, np.ndarray]], dict[str, np.ndarray]]:
+    """[voxels] under each parameter and statistic; and [voxels, ...] under the name of any further map."""
     found = {p: {s: np.empty(len(features), np.float32) for s in STATISTICS} for p in posterior.parameters}
+    extras: dict[str, np.ndarray] = {}
     for start in range(0, len(features), chunk):
         part = slice(start, start + chunk)
-        every = posterior.network.marginals(_tensor(features[part], posterior))
-        for i, parameter in enumerate(posterior.model.reported):
-            mixture = Mixture(every.log_weight[:, i], every.centre[:, i], every.width[:, i])
-            for name, values in describe(mixture, parameter, posterior.network.log_prior[i]).items():
-                found[parameter.name][name][part] = values.cpu().numpy()
-    return found
+        described, further = _describe(posterior, _tensor(features[part], posterior))
+        for parameter, own in described.items():
+            for name, values in own.items():
+                found[parameter][name][part] = values.cpu().numpy()
+        for name, values in further.items():
+            if name not in extras:
+                extras[name] = np.empty((len(features), *values.shape[1:]), np.float32)
+            extras[name][part] = values.cpu().numpy()
+    return found, extras
+
+
+def _describe(posterior: Posterior, features: torch.Tensor) -> tuple[Statistics, dict[str, torch.Tensor]]:
+    if isinstance(posterior, FasciclePosterior):
+        return describe_fascicles(posterior, features)
+    mixture, priors = posterior.network.marginals(features), posterior.network.log_prior
+    return {p.name: describe(mixture.select(i), p, priors[i]) for i, p in enumerate(posterior.model.reported)}, {}
 
 
 def joint_draws(
@@ -51,7 +60,7 @@ def joint_draws(
     voxels = max(1, chunk // draws)
     for start in range(0, len(features), voxels):
         part = features[start : start + voxels]
-        uniform = rng.random((len(part), draws, 2, len(posterior.model.coordinates)), np.float32)
+        uniform = rng.random((len(part), draws, 2, posterior.network.coordinates), np.float32)
         for name, values in posterior.sample(_tensor(part, posterior), _tensor(uniform, posterior)).items():
             found[name][start : start + voxels] = values.cpu().numpy()
     return found

@@ -56,7 +56,7 @@ def estimate_sigma(
             means[part, i] = values.mean(1)
     variance = power / dof.sum()
     for _ in range(0 if coils is None else 4):  # near the noise floor, magnitudes scatter less than σ
-        ratio = np.interp(means / np.sqrt(variance + 1e-300)[:, None], *_magnitude_variance(coils))
+        ratio = np.interp(means / np.sqrt(variance + 1e-300)[:, None], *magnitude_moments(coils)[1:])
         variance = power / (ratio @ dof)
 
     kinds = {"repeated b = 0 volumes" if source.b == 0 else "shell residuals": None for source in sources}
@@ -106,11 +106,11 @@ def _source(b: float, volumes: np.ndarray, design: np.ndarray, clean: bool) -> _
 
 
 @cache
-def _magnitude_variance(coils: int) -> tuple[np.ndarray, np.ndarray]:
-    """A magnitude's mean/σ, and its variance/σ² there (Koay and Basser 2006)."""
+def magnitude_moments(coils: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A table of signal/σ, and the magnitude's mean/σ and variance/σ² there (Koay and Basser 2006)."""
     snr = np.linspace(0, 60, 601)
     mean = np.sqrt(2) * special.poch(coils, 0.5) * special.hyp1f1(-0.5, coils, -(snr**2) / 2)
-    return mean, 2 * coils + snr**2 - mean**2
+    return snr, mean, 2 * coils + snr**2 - mean**2
 
 
 def _pooled(variance: np.ndarray, mask: np.ndarray, dof: int) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.inference.masking import automatic_mask
 from sbi_dmri.inference.noise import estimate_sigma
-from sbi_dmri.inference.status import Status, triage
+from sbi_dmri.inference.status import REASONS, Status, triage
 
 _OFTEN_NEGATIVE = 0.02  # of the highest shell's values; interpolation alone leaves far fewer
 
@@ -83,6 +83,14 @@ class Voxels:
         self.sigma_error = np.zeros_like(self.sigma)
         self.sigma[usable], self.sigma_error[usable] = found.sigma, found.error
         self.warnings += [f"{found.caveat} Give --sigma if you know it."] if found.caveat else []
+
+    def losses(self) -> list[str]:
+        """A warning on the voxels that cannot be fitted, if there are any."""
+        counts = {code: int((self.status == code).sum()) for code in REASONS}
+        if not (lost := sum(counts.values())):
+            return []
+        reasons = "; ".join(f"{count} with {REASONS[code]}" for code, count in counts.items() if count)
+        return [f"{lost} of {len(self.status)} voxels were not fitted, and hold NaN: {reasons}. See qc/status."]
 
     def noise_inputs(self) -> np.ndarray | None:
         """σ and its relative error, [voxels, 2]."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from sbi_dmri.acquisition.protocol import Protocol, join
 from sbi_dmri.errors import InputError
+from sbi_dmri.io.frames import fsl_to_scanner
 from sbi_dmri.io.gradients import Tables, overlooked, read_protocol
 from sbi_dmri.io.images import Grid, open_image, read_volumes
 
@@ -21,12 +22,14 @@ class Scan:
 
     Attributes:
         signal: [x, y, z, volumes], float32.
+        to_scanner: the 3×3 that takes the b-vectors to the scanner's frame.
         warnings: doubts about the files.
     """
 
     signal: np.ndarray = field(repr=False)
     protocol: Protocol
     grid: Grid = field(repr=False)
+    to_scanner: np.ndarray = field(repr=False)
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -50,7 +53,9 @@ def read_scan(paths: Sequence[Path], tables: Sequence[Tables]) -> Scan:
     signal = runs[0] if len(runs) == 1 else np.concatenate(runs, 3)
     warnings = [warning for own, path in zip(tables, paths, strict=False) for warning in overlooked(own, path)]
     warnings += _check_gains(paths, signal, protocol, np.repeat(np.arange(len(paths)), counts))
-    return Scan(signal, protocol, grid, list(dict.fromkeys(warnings)))
+    # A one-file table is in the scanner's frame already, as MRtrix writes it.
+    to_scanner = np.eye(3) if tables[0].grad is not None else fsl_to_scanner(grid.affine)
+    return Scan(signal, protocol, grid, to_scanner, list(dict.fromkeys(warnings)))
 
 
 def tables_per_image(n_images: int, **options: Sequence[object] | None) -> list[Tables]:

@@ -25,16 +25,21 @@ class _Entry:
     low_b: tuple[float, str] = (0, "")  # the least b, in s/mm², that the highest shell must reach
     one_time: str = ""
     no_directions: str = ""
+    needs_directions: bool = False
 
 
 _SOMA = "f_n f_s f_e D_n C_s r_s"
 _SANDI = {"few_shells": (3, _SOMA), "low_b": (3000, "f_s f_e C_s r_s"), "no_directions": "p2"}
 _WHITE = "f D_a D_e_par D_e_perp"
+_FASCICLES = "f_w " + " ".join(f"{name}_{j}" for j in "123" for name in ("f", "cAD", "cRD", "cMD", "cFA", "cHEI"))
 MODELS = {
     "standard": _Entry("standard.Standard", False, (2, f"{_WHITE} f_w"), (1800, _WHITE), no_directions="p2"),
     "noddida": _Entry("noddida.Noddida", False, (2, _WHITE), (1800, _WHITE), no_directions="c2 odi"),
     "noddi": _Entry("noddi.Noddi", False, (2, "ndi fwf"), (1500, "ndi"), no_directions="odi"),
-    "dti": _Entry("dti.Dti", no_directions="fa ad rd"),
+    "dti": _Entry("dti.Dti", no_directions="fa ad rd", needs_directions=True),
+    "diamond": _Entry("diamond.Diamond", False, (2, _FASCICLES), needs_directions=True),
+    "diamond_m2": _Entry("diamond.DiamondM2", False, (3, _FASCICLES), needs_directions=True),
+    "multitensor": _Entry("multitensor.MultiTensor", False, (2, _FASCICLES), needs_directions=True),
     "sandi": _Entry("sandi.Sandi", True, **_SANDI),  # type: ignore[arg-type]
     "sandi_radius": _Entry("sandi.SandiRadius", True, one_time="r_s D_s", **_SANDI),  # type: ignore[arg-type]
     "nexi": _Entry("nexi.Nexi", True, (3, "f_n D_n D_e t_ex"), (3000, "f_n D_n t_ex"), "t_ex"),
@@ -70,7 +75,7 @@ def suitability(name: str, protocol: Protocol) -> Suitability:
         return Suitability(False, ["the pulse timings δ and Δ are missing"])
     if entry.timed and any(shell.bshape < 0.95 for shell in shells):
         return Suitability(False, ["it holds for linear encoding only"])
-    if name == "dti" and protocol.bvecs is None:
+    if entry.needs_directions and protocol.bvecs is None:
         return Suitability(False, ["it needs gradient directions"])
 
     b = np.array([shell.b for shell in shells])

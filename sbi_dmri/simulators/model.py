@@ -27,6 +27,7 @@ class Model:
 
     Attributes:
         name: what the model is called in messages and checkpoints; by default its class's name.
+        summary: the features that its posterior reads by default.
         needs_timing: whether the kernel uses δ and Δ, and hence needs pulsed linear encoding.
         reports_p2: whether the coherence of the ODF is mapped beside the parameters.
         units: the unit of each quantity that `derived` returns and that has one.
@@ -34,6 +35,7 @@ class Model:
     """
 
     name: ClassVar[str]
+    summary: ClassVar[str] = "invariants"
     needs_timing: ClassVar[bool] = False
     reports_p2: ClassVar[bool] = False
     units: ClassVar[Mapping[str, str]] = {}

@@ -3,8 +3,10 @@
 import numpy as np
 import torch
 from scipy import ndimage
+from torch import Tensor
 
 from sbi_dmri.simulators import odf
+from sbi_dmri.simulators.fascicles import MOST, SMALLEST_SHARE, FascicleModel
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.prior import Tissue
 
@@ -23,6 +25,8 @@ _POSITIONS = {
     "odi": (0.15, 0.55, 0.7),
     "fwf": (0.06, 0.12, 0.93),
     "fa": (0.7, 0.15, 0.06),
+    "cAD": (0.55, 0.15, 0.5),
+    "cRD": (0.3, 0.75, 0.6),
     "ad": (0.33, 0.2, 0.68),
 }
 _ELSEWHERE = (0.3, 0.5, 0.85)
@@ -46,13 +50,25 @@ def phantom(model: Model, generator: torch.Generator) -> tuple[np.ndarray, Tissu
     texture = ndimage.gaussian_filter(texture, (4, 4, 0))[mask]
     u = shares @ positions.T + torch.tensor(_TEXTURE * texture / texture.std(0))
     tissue = model.prior.from_unit(u.clamp(0.01, 0.99))
+
+    # Fibres circle the ventricles, and a second bundle crosses them from left to right.
+    around = np.column_stack([-np.sin(angle[mask]), np.cos(angle[mask]), 0 * angle[mask]])
+    axes = torch.tensor(np.stack(np.broadcast_arrays(around, [1.0, 0, 0], [0, 0, 1.0]), 1)).float()
+    crossing = 0.45 * torch.tensor(np.exp(-((y[mask] / 0.14) ** 4))).float()
+    if isinstance(model, FascicleModel):
+        return mask[..., None], _fascicles(model, tissue, axes, crossing, shares[:, 2] > 0.8)
     tissue |= model.derived(tissue)
     tissue |= model.orientation(tissue, generator)
     if "p2" in tissue and "odf_axis" in tissue:
-        # Fibres circle the ventricles, and a second bundle crosses them from left to right.
-        around = np.column_stack([-np.sin(angle[mask]), np.cos(angle[mask]), 0 * angle[mask]])
-        axis = torch.tensor(np.stack([around, np.broadcast_to([1.0, 0, 0], around.shape)], 1)).float()
-        crossing = 0.5 * torch.tensor(np.exp(-((y[mask] / 0.14) ** 4))).float()
         lobe_p2 = (shares @ torch.tensor(_LOBE_P2))[:, None].expand(-1, 2)
-        tissue |= odf.lobes(axis, lobe_p2, torch.stack([1 - crossing, crossing], 1))
+        tissue |= odf.lobes(axes[:, :2], lobe_p2, torch.stack([1 - crossing, crossing], 1))
     return mask[..., None], tissue
+
+
+def _fascicles(model: FascicleModel, tissue: Tissue, axes: Tensor, crossing: Tensor, fluid: Tensor) -> Tissue:
+    allowed = model.prior.parameters["n_fascicles"]
+    count = (~fluid * (1 + (crossing > SMALLEST_SHARE))).clamp(int(allowed.low), int(allowed.high))
+    shares = torch.stack([1 - crossing, crossing.clamp_min(0.3), torch.full_like(crossing, 0.25)], 1)
+    shares = shares * (count[:, None] > torch.arange(MOST))
+    own = {p.name: tissue.pop(p.name)[:, None].expand(-1, MOST) for p in model.own}
+    return model.assemble(tissue, shares / shares.sum(1, keepdim=True).clamp_min(1e-9), own, axes)

@@ -1,5 +1,7 @@
 """From a measured signal to a posterior's input. Simulated and real voxels both pass through here."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -24,9 +26,19 @@ class Features:
         self._averaging, self._echo = torch.tensor(averaging), torch.tensor(echo)
         self.size = len(summary.names) + noise.known * (len(references) + 1)
 
+    @property
+    def variants(self) -> "Sequence[Callable[[Tensor, Tensor | None], Tensor]]":
+        """The functions that training takes turns with."""
+        return [self]
+
     def s0(self, signal: Tensor) -> Tensor:
         """The mean b = 0 signal, [voxels, echo times]."""
-        return signal @ self._averaging.to(signal)
+        s0 = signal @ self._averaging.to(signal)
+        return torch.maximum(s0, 1e-3 * s0.abs().amax(1, keepdim=True)).clamp_min(1e-30)
+
+    def per_volume(self, s0: Tensor) -> Tensor:
+        """`s0` in a shape that broadcasts against the signal."""
+        return s0 if s0.shape[1] == 1 else s0[:, self._echo.to(s0.device)]
 
     def __call__(self, signal: Tensor, sigma: Tensor | None) -> Tensor:
         """[voxels, size] from `signal` [voxels, volumes] and `sigma` [voxels, 2].
@@ -34,9 +46,7 @@ class Features:
         `sigma` holds σ in the signal's units, and its relative standard error.
         """
         s0 = self.s0(signal)
-        s0 = torch.maximum(s0, 1e-3 * s0.abs().amax(1, keepdim=True)).clamp_min(1e-30)
-        divisor = s0 if s0.shape[1] == 1 else s0[:, self._echo.to(s0.device)]
-        summary = self.summary(signal / divisor)
+        summary = self.summary(signal / self.per_volume(s0))
         if sigma is None or not self.noise.known:
             return summary
         # Cleaner data than any seen in training are treated as the cleanest seen, which errs on the safe side.

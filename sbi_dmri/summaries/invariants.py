@@ -9,8 +9,10 @@ from torch import Tensor
 
 from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.acquisition.shells import Shell
 from sbi_dmri.simulators.model import FREE_WATER
 from sbi_dmri.summaries.base import Summary
+from sbi_dmri.summaries.pooling import is_sparse, pooled_fits
 
 DEGREES = (0, 2, 4)
 
@@ -26,19 +28,24 @@ class ShellInvariants(Summary):
 
     name = "invariants"
 
-    def __init__(self, protocol: Protocol, free_water: float = FREE_WATER) -> None:
+    def __init__(self, protocol: Protocol, free_water: float = FREE_WATER, kept: np.ndarray | None = None) -> None:
+        """With `kept`, only those volumes are read, but the features are still those of every shell."""
         super().__init__(protocol, free_water)
+        if kept is None and not is_sparse(protocol):
+            fits = [_own_fit(protocol, shell) for shell in protocol.shells]
+        else:
+            fits = pooled_fits(
+                protocol, np.ones(len(protocol), bool) if kept is None else kept, free_water / FREE_WATER
+            )
         rows: dict[int, list[np.ndarray]] = {degree: [] for degree in DEGREES}
         weights: dict[int, list[float]] = {degree: [] for degree in DEGREES}
         names: dict[int, list[str]] = {degree: [] for degree in DEGREES}
-        for index, shell in enumerate(protocol.shells, 1):
-            axes = np.eye(3)[[2] * len(shell)] if protocol.bvecs is None else protocol.bvecs[shell.volumes]
-            order = 0 if shell.bshape == 0 else harmonics.supported_order(axes)
-            # Degrees above 4 are fitted, though not kept, so that they do not leak into the others.
-            fit = np.zeros((harmonics.n_coefficients(order), len(protocol)))
-            fit[:, shell.volumes] = np.linalg.pinv(harmonics.basis(axes, order)) / np.sqrt(4 * np.pi)
-            for degree in DEGREES[: order // 2 + 1]:
-                rows[degree].append(fit[harmonics.indices(order)[0] == degree])
+        for index, (shell, fit) in enumerate(zip(protocol.shells, fits, strict=True), 1):
+            for degree in DEGREES if shell.bshape else DEGREES[:1]:
+                end = harmonics.n_coefficients(degree)
+                if end > len(fit):
+                    break
+                rows[degree].append(fit[end - 2 * degree - 1 : end])
                 # The sign expected of a prolate kernel, and the shell's share in the common vector.
                 weights[degree].append(np.sign(shell.bshape) ** (degree // 2) * len(shell) / len(protocol))
                 names[degree].append(f"l{degree}_shell{index}")
@@ -66,6 +73,15 @@ class ShellInvariants(Summary):
             squared = (common[2][:, :, None] * common[2][:, None, :]).flatten(1) @ _gaunt(degree).to(signal)
             features.append((squared * vector).sum(1, keepdim=True))
         return torch.cat(features, 1)
+
+
+def _own_fit(protocol: Protocol, shell: Shell) -> np.ndarray:
+    """[coefficients, volumes]. Degrees above 4 are fitted, though not kept, or they would leak into the others."""
+    axes = np.eye(3)[[2] * len(shell)] if protocol.bvecs is None else protocol.bvecs[shell.volumes]
+    order = 0 if shell.bshape == 0 else harmonics.supported_order(axes)
+    fit = np.zeros((harmonics.n_coefficients(order), len(protocol)))
+    fit[:, shell.volumes] = np.linalg.pinv(harmonics.basis(axes, order)) / np.sqrt(4 * np.pi)
+    return fit
 
 
 @cache

@@ -16,6 +16,7 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.posterior import Posterior, b_scale
 from sbi_dmri.simulators.fingerprint import fingerprint
+from sbi_dmri.summaries.resampled import ResampledFeatures
 from sbi_dmri.training.config import TrainerConfig
 
 log = logging.getLogger("sbi_dmri")
@@ -32,7 +33,7 @@ def key(posterior: Posterior, config: TrainerConfig) -> str:
     """Equal for posteriors that can stand in for each other, trained or not."""
     model, summary = posterior.model, posterior.features.summary
     prior = [p.scaled(1 / b_scale(model)) for p in model.prior.parameters.values()]
-    facts = {
+    facts: dict[str, object] = {
         "generation": [GENERATION, checkpoint.FORMAT_VERSION],
         "model": [model.name, model.chosen, fingerprint(model)],
         "prior": [[p.name, f"{p.low:.6g}", f"{p.high:.6g}", p.scale] for p in prior],
@@ -42,6 +43,8 @@ def key(posterior: Posterior, config: TrainerConfig) -> str:
         "flow": asdict(posterior.network.config),
         "trainer": asdict(config),
     }
+    if isinstance(posterior.features, ResampledFeatures):  # resamples name volumes, so their order matters
+        facts["resamples"] = [model.protocol.to_dict(), posterior.features.kept.tolist()]
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:20]
 
 
@@ -84,7 +87,6 @@ def obtain(
 
 def _cached(path: Path, wanted: Posterior) -> Posterior | None:
     try:
-        found = checkpoint.load(path, type(wanted.model))
-        return found.transferred(wanted.model)
-    except InputError:
+        return checkpoint.restored(wanted, *checkpoint.read_tensors(path))
+    except (KeyError, TypeError, ValueError, RuntimeError):
         return None

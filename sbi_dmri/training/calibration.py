@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from sbi_dmri.flows.posterior import Posterior, unit_targets
+from sbi_dmri.flows.fascicles import FasciclePosterior
+from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.training.simulation import Stream, generator, measure
 
 SNRS = (20.0, 50.0, 100.0)
@@ -29,20 +31,37 @@ def score(posterior: Posterior, snr: float | None, n: int, seed: int, index: int
     model = posterior.model
     rng = generator(seed, Stream.CHECK, index, posterior.device)
     tissue, features = measure(model, posterior.features, n, rng, snr)
-    mixture = posterior.network.marginals(features)
-    off_centre = (mixture.cdf(unit_targets(model, tissue).T) - 0.5).abs()
+    inputs, targets = posterior.lesson(tissue, features)
+    mixture, unit = posterior.network.marginals(inputs), targets.with_gaps().T
     points, weights = mixture.quadrature()
+    found = {
+        p.name: (rank, (p.from_unit(points[:, i]) * weights[:, i]).sum(0), p.from_unit(unit[i]))
+        for i, (p, rank) in enumerate(zip(posterior.marginal_parameters, mixture.cdf(unit), strict=True))
+    }
+    if isinstance(posterior, FasciclePosterior):
+        found["n_fascicles"] = _count_ranks(posterior.read(features).probabilities, tissue["n_fascicles"], rng)
     rows = []
-    for i, p in enumerate(model.reported):
-        mean, truth = (p.from_unit(points[:, i]) * weights[:, i]).sum(0), tissue[p.name]
-        figures = {
-            "coverage_50": (off_centre[i] < 0.25).float().mean(),
-            "coverage_90": (off_centre[i] < 0.45).float().mean(),
-            "rmse": (mean - truth).square().mean().sqrt(),
-            "prior_rmse": truth.std(correction=0),
-        }
-        rows.append({"snr": snr, "parameter": p.name, "n": n} | {k: round(float(v), 5) for k, v in figures.items()})
+    for name, columns in found.items():
+        rank, mean, truth = (column[columns[2].isfinite()] for column in columns)
+        if len(truth) and truth.max() > truth.min():
+            figures = {
+                "coverage_50": ((rank - 0.5).abs() < 0.25).float().mean(),
+                "coverage_90": ((rank - 0.5).abs() < 0.45).float().mean(),
+                "rmse": (mean - truth).square().mean().sqrt(),
+                "prior_rmse": truth.std(correction=0),
+            }
+            rows.append(
+                {"snr": snr, "parameter": name, "n": len(truth)} | {k: round(float(v), 5) for k, v in figures.items()}
+            )
     return rows
+
+
+def _count_ranks(probabilities: Tensor, truth: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+    """A count's rank is spread at random over its own probability, which makes it uniform if calibrated."""
+    counts = torch.arange(probabilities.shape[1]).to(truth)
+    part = torch.rand(len(truth), 1, generator=rng, device=rng.device)
+    rank = (probabilities * ((counts < truth[:, None]) + part * (counts == truth[:, None]))).sum(1)
+    return rank, probabilities @ counts, truth
 
 
 def miscalibrated(rows: list[dict[str, Any]]) -> list[str]:

@@ -1,11 +1,12 @@
 """Typed settings of a training run. Hydra fills them from `configs/`; nothing below sees Hydra."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows.network import FlowConfig
-from sbi_dmri.simulators.model import FREE_WATER
+from sbi_dmri.simulators.fascicles import FascicleModel
+from sbi_dmri.simulators.model import FREE_WATER, Model
 from sbi_dmri.simulators.noise import Noise
 
 
@@ -16,13 +17,14 @@ class TrainerConfig:
     Attributes:
         recipe: "simulate" trains on noisy simulated measurements. "published" first fits the MAF to
             `closed_form_size` noise-free closed forms through `sbi`, for at most `max_epochs`.
+        steps: None leaves it to `default_steps`.
         reuse: how often each simulation is seen; simulating costs about as much as learning.
         optimizer: "soap" or "adam".
         check_size: the fresh simulations at each SNR of the calibration check.
     """
 
     recipe: str = "simulate"
-    steps: int = 5000
+    steps: int | None = None
     batch_size: int = 512
     reuse: int = 3
     optimizer: str = "soap"
@@ -45,10 +47,21 @@ class TrainerConfig:
             "closed_form_size",
             "max_epochs",
         ):
-            if not getattr(self, name) > 0:
+            if getattr(self, name) is not None and not getattr(self, name) > 0:
                 raise InputError(f"trainer.{name} is {getattr(self, name)}. Give a positive number.")
         if not 0 <= self.seed < 2**63:
             raise InputError(f"The seed is {self.seed}. Give a whole number from 0.")
+
+
+def default_steps(model: Model) -> int:
+    """Fascicles are fitted in every simulation, at a cost that grows with the volumes; but they leave less to learn."""
+    if isinstance(model, FascicleModel):
+        return int(min(max(600_000 / len(model.protocol), 400), 2500))
+    return 5000
+
+
+def settled(config: TrainerConfig, model: Model) -> TrainerConfig:
+    return config if config.steps else replace(config, steps=default_steps(model))
 
 
 @dataclass
@@ -78,7 +91,7 @@ class ProtocolConfig:
 
 @dataclass
 class SummaryConfig:
-    name: str = "invariants"
+    name: str | None = None  # the model's usual one
 
 
 @dataclass

@@ -12,10 +12,10 @@ from torch import Tensor
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.network import PRIOR_BINS
-from sbi_dmri.flows.posterior import Posterior, unit_targets
+from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.training import published
 from sbi_dmri.training.calibration import calibrate
-from sbi_dmri.training.config import TrainerConfig
+from sbi_dmri.training.config import TrainerConfig, default_steps
 from sbi_dmri.training.optimizer import Soap
 from sbi_dmri.training.simulation import Stream, generator, measure
 
@@ -36,7 +36,7 @@ def train(
     Progress is kept in the file `state`, from which an interrupted run goes on to the same result.
     """
     started = saved = time.monotonic()
-    network = posterior.network
+    network, steps = posterior.network, config.steps or default_steps(posterior.model)
     published.check(posterior, config)
     optimizer = Soap(network.parameters(), rotate=config.optimizer == "soap")
     tensors = network.state_dict() | {f"optimizer.{name}": value for name, value in optimizer.state.items()}
@@ -46,19 +46,24 @@ def train(
     if not curve:
         _prepare(posterior, config)
 
+    loss_of = published.marginal_loss if config.recipe == "published" else type(posterior).loss
     step = int(curve[-1][0]) if curve else 0
-    while step < config.steps:
+    while step < steps:
         rng = generator(config.seed, Stream.TRAINING, len(curve), posterior.device)
-        features, marginal, joint = _round(posterior, config, rng)
+        tissue, features = measure(posterior.model, posterior.features, BATCHES_PER_ROUND * config.batch_size, rng)
+        if config.recipe == "published":
+            tissue, features = published.imitation(posterior, tissue, features, rng)
         order = [torch.randperm(len(features), generator=rng, device=rng.device) for _ in range(config.reuse)]
         losses = []
-        for batch in torch.cat(order).split(config.batch_size)[: config.steps - step]:
+        for batch in torch.cat(order).split(config.batch_size)[: steps - step]:
             network.zero_grad()
-            objective, loss = network.loss(features[batch], marginal[batch], None if joint is None else joint[batch])
+            objective, loss = loss_of(
+                posterior, {name: value[batch] for name, value in tissue.items()}, features[batch]
+            )
             objective.backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 5.0, foreach=True)
             step += 1
-            done = (step - 0.5) / config.steps
+            done = (step - 0.5) / steps
             optimizer.step(step, config.learning_rate * min(done / _WARM_UP, 1, (1 - done) / _DECAY))
             losses.append(loss)
         # Only the first pass is over simulations never seen before.
@@ -96,20 +101,11 @@ def _prepare(posterior: Posterior, config: TrainerConfig) -> None:
     """Set what is measured rather than learned: the features' whitening, and the prior's marginals."""
     model, network = posterior.model, posterior.network
     rng = generator(config.seed, Stream.SETUP, 0, posterior.device)
-    network.embedding.adapt(measure(model, posterior.features, 8192, rng)[1])
-    flat = [p in model.prior.blocks for p in model.reported]
-    targets = torch.cat([unit_targets(model, model.draw(2**15, rng)) for _ in range(1 if all(flat) else 8)])
+    network.adapt(measure(model, posterior.features, 8192, rng)[1])
+    flat = [p in model.prior.blocks for p in posterior.marginal_parameters]
+    targets = torch.cat([posterior.prior_targets(model.draw(2**15, rng)) for _ in range(1 if all(flat) else 8)])
     for row, values, is_flat in zip(network.log_prior, targets.T.cpu(), flat, strict=True):
-        counts = torch.histc(values, PRIOR_BINS, 0, 1) + 1
+        counts = torch.histc(values[values.isfinite()], PRIOR_BINS, 0, 1) + 1
         row.copy_(0 * counts if is_flat else (counts / counts.mean()).log())
     if config.recipe == "published":
         published.fit_maf(posterior, config)
-
-
-def _round(posterior: Posterior, config: TrainerConfig, rng: torch.Generator) -> tuple[Tensor, Tensor, Tensor | None]:
-    """Features, and the targets of the marginal flows and of the joint flow."""
-    model = posterior.model
-    tissue, features = measure(model, posterior.features, BATCHES_PER_ROUND * config.batch_size, rng)
-    if config.recipe == "published":
-        return *published.imitation_targets(posterior, tissue, features, rng), None
-    return features, unit_targets(model, tissue), model.to_unit(tissue)[0].clamp(0, 1)

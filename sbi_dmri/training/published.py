@@ -14,7 +14,8 @@ from torch import Tensor
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows.library import MaskedAutoregressive, unbounded
-from sbi_dmri.flows.posterior import Posterior, unit_targets
+from sbi_dmri.flows.network import Targets
+from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.simulators.prior import Tissue
 from sbi_dmri.training.config import TrainerConfig
 from sbi_dmri.training.simulation import Stream, generator
@@ -70,12 +71,13 @@ def fit_maf(posterior: Posterior, config: TrainerConfig) -> None:
     maf.flow.load_state_dict(trained.net.state_dict())
 
 
-def imitation_targets(
-    posterior: Posterior, tissue: Tissue, measured: Tensor, rng: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """Closed-form and measured features, half of each, and one draw of the MAF for every row."""
+def imitation(posterior: Posterior, tissue: Tissue, measured: Tensor, rng: torch.Generator) -> tuple[Tissue, Tensor]:
+    """One draw of the MAF for every row of features, which are half closed forms and half measured."""
     closed = posterior.features.summary.closed_form(posterior.model, tissue).to(measured)
     features = torch.cat([closed[::2], measured[1::2]])
     shape = (len(features), 1, 2, len(posterior.model.coordinates))
-    draws = posterior.sample(features, torch.rand(shape, generator=rng, device=rng.device))
-    return features, unit_targets(posterior.model, {name: value[:, 0] for name, value in draws.items()})
+    return posterior.tissues(features, torch.rand(shape, generator=rng, device=rng.device)), features
+
+
+def marginal_loss(posterior: Posterior, tissue: Tissue, features: Tensor) -> tuple[Tensor, Tensor]:
+    return posterior.network.loss(features, Targets(posterior.prior_targets(tissue), None))

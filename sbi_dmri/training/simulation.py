@@ -39,11 +39,15 @@ def measure(
     sigma = 1 / features.noise.draw_snr(n, rng) if snr is None else torch.full((n,), 1 / snr, device=rng.device)
     told = features.noise.draw_estimate(sigma, rng)
     size = max(256, _VALUES_AT_ONCE // len(model.protocol))
+    variants, first = features.variants, 0
+    if len(variants) > 1:
+        size = min(size, math.ceil(n / len(variants)))
+        first = int(torch.randint(len(variants), (1,), generator=rng, device=rng.device))
     found = []
-    for start in range(0, n, size):
+    for index, start in enumerate(range(0, n, size), first):
         part = slice(start, start + size)
         signal = _relaxed(model, model.signal({name: value[part] for name, value in tissue.items()}), rng)
-        found.append(features(features.noise.apply(signal, sigma[part, None], rng), told[part]))
+        found.append(variants[index % len(variants)](features.noise.apply(signal, sigma[part, None], rng), told[part]))
     x = torch.cat(found)
     if not x.isfinite().all():
         raise InputError(f"The signal of {model.name} is not finite everywhere in its prior. Narrow the prior.")

@@ -14,21 +14,17 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.inference import maps
-from sbi_dmri.inference.free_water import ventricle_diffusivity
-from sbi_dmri.inference.status import REASONS, Status
-from sbi_dmri.inference.voxels import Voxels, as_mask
+from sbi_dmri.inference.status import Status
+from sbi_dmri.inference.voxels import Voxels
 from sbi_dmri.simulators.model import FREE_WATER, Model, PriorChanges
 from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.workflows import noise as noise_rules
 from sbi_dmri.workflows import train
 from sbi_dmri.workflows.models import ModelLike, model_type
 from sbi_dmri.workflows.result import Result
-from sbi_dmri.workflows.runtime import torch_device
+from sbi_dmri.workflows.runtime import Warnings, torch_device
 
 log = logging.getLogger("sbi_dmri")
-
-# An average over many directions is far cleaner than any one volume; and without σ, the posterior
-# averages over the SNRs that usable scans have.
-AVERAGED_SNR_MAX, UNKNOWN_SNR_MIN = 1000.0, 10.0
 
 
 def fit(
@@ -71,9 +67,8 @@ def fit(
         raise InputError(f"chunk_size is {chunk_size}. Give 1 or more.")
     given, path = _given_posterior(posterior, model, steps)
     voxels = Voxels.select(signal, protocol, mask)
-    warnings = _Warnings()
-    if ventricles is not None:
-        free_water_diffusivity = _measured_free_water(signal, voxels, ventricles, free_water_diffusivity)
+    warnings = Warnings()
+    free_water_diffusivity = noise_rules.free_water(signal, voxels, ventricles, free_water_diffusivity)
     built = _model(model, given, protocol, prior, free_water_diffusivity, model_options)
     source = str(path or "The posterior")
     if given is not None:
@@ -81,12 +76,12 @@ def fit(
         _check_settings(given, noise, summary, source)
 
     log.info("Mask: %s (%d voxels).", voxels.mask_method, len(voxels.status))
-    chosen_noise = given.noise if given else _default_noise(voxels, noise, warnings)
-    chosen_noise = _settle_sigma(voxels, sigma, chosen_noise, given is not None, source, warnings)
+    chosen_noise = given.noise if given else noise_rules.default(voxels, noise, warnings)
+    chosen_noise = noise_rules.settle(voxels, sigma, chosen_noise, None if given is None else source, warnings)
     warnings.extend(voxels.warnings + structural_warnings(built) + _protocol_warnings(protocol))
     in_cache = False
     if given is None:
-        used, path, in_cache = train.cached(built, chosen_noise, summary or "invariants", steps, where, progress)
+        used, path, in_cache = train.cached(built, chosen_noise, summary, steps, where, progress)
     else:
         used = given
     used.network.to(where)
@@ -94,14 +89,14 @@ def fit(
     for note in notes:
         log.info(note)
 
-    snr = _check_snr(voxels, used, warnings)
+    snr = noise_rules.screen(voxels, used.noise, warnings)
     warnings.extend(posterior_warnings(used, snr if used.noise.known else None))
     features = maps.extract_features(
         used, voxels.signal, voxels.noise_inputs(), np.flatnonzero(voxels.usable), chunk_size
     )
     finite = np.isfinite(features).all(1)
     voxels.status[np.flatnonzero(voxels.usable)[~finite]] = Status.NOT_FINITE
-    warnings.extend(_status_warnings(voxels))
+    warnings.extend(voxels.losses())
 
     record = _record(used, voxels, snr) | {"notes": notes}
     record["posterior_source"] = "trained" if given is None else "user"
@@ -111,20 +106,8 @@ def fit(
         "from_cache": in_cache,
     }
     features = features[finite]
-    statistics = maps.statistics(used, features, chunk_size)
-    return Result(used, voxels, np.shape(signal)[:-1], features, statistics, warnings.found, record)
-
-
-class _Warnings:
-    """Each is told at once, since training may follow, and kept for the record."""
-
-    def __init__(self) -> None:
-        self.found: list[str] = []
-
-    def extend(self, warnings: list[str]) -> None:
-        for warning in warnings:
-            log.warning(warning)
-        self.found += warnings
+    statistics, extras = maps.statistics(used, features, chunk_size)
+    return Result(used, voxels, np.shape(signal)[:-1], features, statistics, extras, warnings.found, record)
 
 
 def _given_posterior(
@@ -135,15 +118,6 @@ def _given_posterior(
     if isinstance(posterior, str | Path):
         return train.load_posterior(posterior, model), Path(posterior)
     return posterior, None
-
-
-def _measured_free_water(signal: ArrayLike, voxels: Voxels, ventricles: ArrayLike, given: float | None) -> float:
-    if given is not None:
-        raise InputError("--ventricles measures the free-water diffusivity, which is given too. Give one of them.")
-    inside = as_mask(ventricles, voxels.mask.shape, "ventricle mask")
-    found = ventricle_diffusivity(np.atleast_2d(signal)[inside], voxels.protocol)
-    log.info("Free water diffuses at %.2f µm²/ms in the ventricles.", found)
-    return found
 
 
 def _model(
@@ -175,55 +149,6 @@ def _check_settings(given: Posterior, noise: Noise | str | None, summary: str | 
         raise InputError(f"{source} was trained on the summary {given.features.summary.name}. {remedy}")
 
 
-def _default_noise(voxels: Voxels, noise: Noise | str | None, warnings: _Warnings) -> Noise:
-    if noise is None and voxels.is_real_valued():
-        warnings.extend(["Many values are negative, so the data are taken as real-valued, with Gaussian noise."])
-        noise = "gaussian"
-    chosen = noise if isinstance(noise, Noise) else Noise(noise or "rician")
-    if voxels.protocol.bvecs is None and chosen.snr_max == Noise.snr_max:
-        return Noise(**asdict(chosen) | {"snr_max": AVERAGED_SNR_MAX})
-    return chosen
-
-
-def _settle_sigma(
-    voxels: Voxels, sigma: ArrayLike | None, noise: Noise, fixed: bool, source: str, warnings: _Warnings
-) -> Noise:
-    """Give `voxels` their σ, and return the noise that the posterior must be trained for."""
-    if not voxels.usable.any():
-        raise InputError("No voxel in the mask has a finite, positive signal. Check the image and the mask.")
-    if fixed and noise.kind != "gaussian" and voxels.is_real_valued():
-        warnings.extend([f"Many values are negative, but the posterior expects magnitudes ({noise.kind} noise)."])
-    if sigma is not None:
-        voxels.set_sigma(sigma)
-    else:
-        voxels.estimate_sigma(None if noise.kind == "gaussian" else noise.coils)
-    if voxels.sigma is not None:
-        log.info("σ: %s; median %.3g.", voxels.sigma_method, np.nanmedian(voxels.sigma))
-        if not noise.known and sigma is not None:
-            warnings.extend(["This posterior was trained without σ, so the σ given only screens out noisy voxels."])
-        return noise
-    if fixed and noise.known:
-        raise InputError(
-            f"{source} needs σ, which this protocol has too few repeats to give. Give --sigma, or train "
-            "with noise=unknown."
-        )
-    if noise.known:
-        noise = Noise(
-            noise.kind,
-            noise.coils,
-            min(max(noise.snr_min, UNKNOWN_SNR_MIN), noise.snr_max),
-            noise.snr_max,
-            False,
-        )
-    warnings.extend(
-        [
-            f"σ cannot be estimated from this protocol, so the posterior averages over SNRs from "
-            f"{noise.snr_min:g} to {noise.snr_max:g}. Give --sigma for sharper intervals."
-        ]
-    )
-    return noise
-
-
 def _protocol_warnings(protocol: Protocol) -> list[str]:
     warnings = []
     if protocol.bvecs is None:
@@ -234,33 +159,6 @@ def _protocol_warnings(protocol: Protocol) -> list[str]:
     if len(protocol.echoes) > 1:
         warnings.append("Each echo time is normalised by its own b = 0, but fractions remain weighted by T2.")
     return warnings
-
-
-def _check_snr(voxels: Voxels, posterior: Posterior, warnings: _Warnings) -> float | None:
-    """Set aside the voxels that are too noisy for `posterior`, and return the median SNR of the rest."""
-    if voxels.sigma is None:
-        return None
-    voxels.status[voxels.usable & maps.too_noisy(posterior, voxels.s0, voxels.sigma)] = Status.LOW_SNR
-    snr = voxels.snr()
-    if snr is None or not snr.size:
-        return None
-    median, highest = float(np.median(snr)), posterior.noise.snr_max
-    if median > 1.25 * highest:
-        warnings.extend(
-            [
-                f"The median SNR is above {highest:g}, the highest trained for, and is taken as {highest:g}. If the "
-                "data were denoised, or σ is not in the image's units, the intervals are too narrow."
-            ]
-        )
-    return median
-
-
-def _status_warnings(voxels: Voxels) -> list[str]:
-    counts = {code: int((voxels.status == code).sum()) for code in REASONS}
-    if not (lost := sum(counts.values())):
-        return []
-    reasons = "; ".join(f"{count} with {REASONS[code]}" for code, count in counts.items() if count)
-    return [f"{lost} of {len(voxels.status)} voxels were not fitted, and hold NaN: {reasons}. See qc/status."]
 
 
 def _record(posterior: Posterior, voxels: Voxels, snr: float | None) -> dict[str, Any]:

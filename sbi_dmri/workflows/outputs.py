@@ -5,9 +5,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from sbi_dmri._version import __version__
 from sbi_dmri.inference.marginals import STATISTICS
+from sbi_dmri.io.frames import mrtrix_tensors
 from sbi_dmri.io.images import Grid, write_image
+from sbi_dmri.simulators.fascicles import MOST
 from sbi_dmri.workflows.result import Result
 
 
@@ -27,13 +31,30 @@ def write_maps(
         write_image(folder / f"samples/{name}.nii.gz", result._scatter(draws), grid)
 
 
+def write_fascicles(folder: Path, result: Result, grid: Grid, to_scanner: np.ndarray) -> None:
+    """The further maps of a model with fascicles, with directions and tensors in the scanner's frame."""
+    if not result.extras:
+        return
+    peaks = []
+    for j in range(1, MOST + 1):
+        peaks.append(result[f"f_{j}"][..., None] * result[f"direction_{j}"] @ to_scanner.T)
+        tensors = mrtrix_tensors(to_scanner @ result[f"tensor_{j}"] @ to_scanner.T)
+        write_image(folder / f"tensor_{j}.nii.gz", tensors.astype(np.float32), grid)
+        write_image(folder / f"cone_{j}.nii.gz", result[f"cone_{j}"], grid)
+    write_image(folder / "peaks.nii.gz", np.concatenate(peaks, -1, dtype=np.float32), grid)
+    for name in ("n_fascicles", "n_fascicles_probability"):
+        write_image(folder / f"{name}.nii.gz", result[name], grid)
+
+
 def write_overview(path: Path, result: Result, grid: Grid, truth: dict[str, Any] | None = None) -> None:
     from sbi_dmri.plots.maps import overview
 
+    # Of fascicles, the largest alone.
+    units = {n: unit for n, unit in result.units.items() if not (result.extras and n.endswith(("_2", "_3")))}
     rows = {} if truth is None else {"truth": truth}
     rows["posterior mean"] = {name: result[name] for name in result.parameters}
     rows["width of the 90% interval"] = {n: result.map(n, "q95") - result.map(n, "q05") for n in result.parameters}
-    overview(path, rows, result.units, result.status > 0, grid.affine, shared_rows=len(rows) - 1)
+    overview(path, rows, units, result.status > 0, grid.affine, shared_rows=len(rows) - 1)
 
 
 def run_record(result: Result, inputs: dict[str, Any], seed: int) -> dict[str, Any]:

@@ -37,11 +37,12 @@ class Result:
         shape: tuple[int, ...],
         features: np.ndarray,
         statistics: dict[str, dict[str, np.ndarray]],
+        extras: dict[str, np.ndarray],
         warnings: list[str],
         record: dict[str, Any],
     ) -> None:
         self.posterior, self.warnings, self.record = posterior, warnings, record
-        self._features, self._statistics = features, statistics
+        self._features, self._statistics, self._extras = features, statistics, extras
         self.status = np.zeros(shape, np.uint8)
         self.status[voxels.mask.reshape(shape)] = voxels.status
         self.sigma = np.zeros(shape, np.float32)
@@ -53,8 +54,13 @@ class Result:
         return f"Result({self.posterior.model.name}, {len(self._fitted)} voxels, {len(self.warnings)} warnings)"
 
     def __getitem__(self, parameter: str) -> np.ndarray:
-        """The posterior mean."""
-        return self.map(parameter)
+        """A parameter's posterior mean, or one of the `extras`."""
+        return self._scatter(self._extras[parameter]) if parameter in self._extras else self.map(parameter)
+
+    @property
+    def extras(self) -> list[str]:
+        """Maps that are not a parameter's: those of fascicles. Directions and tensors are in the b-vectors' frame."""
+        return list(self._extras)
 
     @property
     def parameters(self) -> list[str]:
@@ -113,7 +119,12 @@ class Result:
 
         _require(parameters or (), self.parameters, "parameter")
         known = {p.name: p for p in self.posterior.model.reported}
-        return corner(self.samples(n, voxel, seed=seed), [known[name] for name in parameters or known], truth)
+        draws = self.samples(n, voxel, seed=seed)
+        # Those of an absent fascicle have no spread to show.
+        shown = [known[name] for name in parameters or known if np.ptp(draws[name]) > 0]
+        if not shown:
+            raise InputError(f"None of those parameters varies in voxel {voxel}. Choose others.")
+        return corner(draws, shown, truth)
 
     def _draws(self, n: int, seed: int) -> dict[str, np.ndarray]:
         return joint_draws(self.posterior, self._features, n, seed)

@@ -1,4 +1,4 @@
-"""Devices, threads and progress bars."""
+"""Devices, threads, progress bars and warnings."""
 
 import logging
 from collections.abc import Iterator
@@ -52,3 +52,18 @@ def progress_bar(steps: int, show: bool) -> Iterator[Progress | None]:
                 log.info("Training: %d%% (step %d of %d), loss %.2f", 10 * tenth, step, steps, loss)
 
         yield tell
+
+
+class Warnings:
+    """Each is told at once, since training may follow, and kept for the record."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def add(self, warning: str) -> None:
+        log.warning(warning)
+        self.found.append(warning)
+
+    def extend(self, warnings: list[str]) -> None:
+        for warning in warnings:
+            self.add(warning)

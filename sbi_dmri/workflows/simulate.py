@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
+from sbi_dmri.io.frames import fsl_to_scanner
 from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.images import Grid, write_image
 from sbi_dmri.simulators import odf
+from sbi_dmri.simulators.fascicles import FascicleModel
 from sbi_dmri.simulators.model import FREE_WATER, Model, PriorChanges
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.simulators.phantom import phantom as phantom_tissue
@@ -92,7 +94,23 @@ def simulate(
         if values.ndim == 1 and (name != "p2" or built.reports_p2 or name in built.prior.parameters):
             truth[name] = np.zeros(mask.shape, np.float32)
             truth[name][mask] = values.numpy()
+    if isinstance(built, FascicleModel):
+        truth |= _fascicle_truth(built, tissue, truth, mask)
     return Simulation(flat.reshape(*mask.shape, -1), protocol, truth, sigma, mask)
+
+
+def _fascicle_truth(
+    model: FascicleModel, tissue: Tissue, truth: dict[str, np.ndarray], mask: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The directions, and the marks of absent fascicles that `fit` uses too."""
+    found = {}
+    for j, axis in enumerate(tissue["fascicle_axis"].unbind(1), 1):
+        present = truth["n_fascicles"] >= j
+        found[f"direction_{j}"] = np.zeros((*mask.shape, 3), np.float32)
+        found[f"direction_{j}"][present] = axis.numpy()[present[mask]]
+        for name in (f"{p.name}_{j}" for p in model.per_fascicle[1:]):
+            found[name] = np.where(mask & ~present, np.nan, truth[name])
+    return found
 
 
 def write_simulation(folder: Path, simulation: Simulation) -> Grid:
@@ -101,8 +119,12 @@ def write_simulation(folder: Path, simulation: Simulation) -> Grid:
     write_image(folder / "dwi.nii.gz", simulation.signal.reshape(*grid.shape, -1), grid)
     write_protocol(simulation.protocol, folder / "dwi")
     write_image(folder / "mask.nii.gz", simulation.mask.reshape(grid.shape).astype(np.uint8), grid)
-    for name, values in simulation.truth.items():
-        write_image(folder / f"truth/{name}.nii.gz", values.reshape(grid.shape), grid)
+    truth = {name: values.reshape(*grid.shape, -1) for name, values in simulation.truth.items()}
+    if "direction_1" in truth:
+        peaks = [truth[f"f_{j}"] * truth.pop(f"direction_{j}") @ fsl_to_scanner(grid.affine).T for j in (1, 2, 3)]
+        truth["peaks"] = np.concatenate(peaks, 3, dtype=np.float32)
+    for name, values in truth.items():
+        write_image(folder / f"truth/{name}.nii.gz", values[..., 0] if values.shape[3] == 1 else values, grid)
     return grid
 
 
@@ -111,7 +133,7 @@ def _parameter_names(kind: type[Model], protocol: Protocol) -> Mapping[str, obje
 
 
 def _with_odf(model: Model, tissue: Tissue, p2: object, odf_sh: ArrayLike | None, generator: torch.Generator) -> Tissue:
-    if type(model).orientation is not Model.orientation or (p2 is not None and odf_sh is not None):
+    if "p2" not in tissue or (p2 is not None and odf_sh is not None):
         raise InputError(f"Give either p2 or odf_sh, and neither for a model with an ODF of its own ({model.name}).")
     like, rest = tissue["p2"], {name: value for name, value in tissue.items() if not name.startswith("odf_")}
     if odf_sh is None:

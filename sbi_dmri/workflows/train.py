@@ -1,7 +1,6 @@
 """Training a posterior: on request, or because a fit needs one."""
 
 import logging
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +11,7 @@ from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.diagnostics.protocol import calibration_warnings, structural_warnings
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
+from sbi_dmri.flows.assembly import untrained as untrained_posterior
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.simulators.model import FREE_WATER, Model, PriorChanges
@@ -19,7 +19,7 @@ from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.summaries.catalogue import summary_named
 from sbi_dmri.summaries.features import Features
 from sbi_dmri.training import cache, loop
-from sbi_dmri.training.config import TrainerConfig
+from sbi_dmri.training.config import TrainerConfig, default_steps, settled
 from sbi_dmri.workflows.models import ModelLike, model_type
 from sbi_dmri.workflows.runtime import progress_bar, torch_device
 
@@ -34,7 +34,7 @@ def train(
     free_water_diffusivity: float = FREE_WATER,
     model_options: dict[str, str] | None = None,
     noise: Noise | str = "rician",
-    summary: str = "invariants",
+    summary: str | None = None,
     steps: int | None = None,
     seed: int = 0,
     device: str = "cpu",
@@ -50,12 +50,12 @@ def train(
         free_water_diffusivity: in µm²/ms; it scales the default priors.
         model_options: the model's own switches, such as {"pulses": "short"}.
         noise: a `Noise`, or the kind of one.
-        summary: the features that the posterior reads.
+        summary: the features that the posterior reads, if not the model's usual ones.
         steps: the length of training; the default takes 2 to 4 minutes on two cores.
         out: a folder for the checkpoint and the loss curve. An interrupted training resumes from it.
     """
     built = model_type(model)(protocol.rounded(), prior, free_water_diffusivity, model_options)
-    config = trainer_config(steps, seed)
+    config = TrainerConfig(steps=steps, seed=seed)
     untrained = blank(built, Noise(noise) if isinstance(noise, str) else noise, summary, FlowConfig(), seed)
     return run(untrained, config, torch_device(device), None if out is None else Path(out), overwrite, progress)
 
@@ -65,13 +65,9 @@ def load_posterior(path: str | Path, model: ModelLike | None = None) -> Posterio
     return checkpoint.load(Path(path), None if model is None else model_type(model))
 
 
-def trainer_config(steps: int | None, seed: int = 0) -> TrainerConfig:
-    return replace(TrainerConfig(seed=seed), **({} if steps is None else {"steps": steps}))  # type: ignore[arg-type]
-
-
-def blank(model: Model, noise: Noise, summary: str, flow: FlowConfig, seed: int = 0) -> Posterior:
-    features = Features(summary_named(summary)(model.protocol, model.free_water), noise)
-    return Posterior.untrained(model, features, flow, seed)
+def blank(model: Model, noise: Noise, summary: str | None, flow: FlowConfig, seed: int = 0) -> Posterior:
+    features = Features(summary_named(summary or model.summary)(model.protocol, model.free_water), noise)
+    return untrained_posterior(model, features, flow, seed)
 
 
 def run(
@@ -83,6 +79,7 @@ def run(
     progress: bool,
 ) -> Posterior:
     """Train `posterior`, and if there is an `out`, keep it there."""
+    config = settled(config, posterior.model)
     for note in (*posterior.model.notes(), *posterior.features.summary.notes):
         log.info(note)
     for warning in structural_warnings(posterior.model):
@@ -104,18 +101,27 @@ def run(
 
 
 def cached(
-    model: Model, noise: Noise, summary: str, steps: int | None, device: torch.device, progress: bool
+    model: Model, noise: Noise, summary: str | None, steps: int | None, device: torch.device, progress: bool
 ) -> tuple[Posterior, Path, bool]:
     """A posterior for `model` and its protocol, its file, and whether it was in the cache already."""
-    config = trainer_config(steps)
-    rounded = type(model)(model.protocol.rounded(), model.prior_changes, model.free_water, model.chosen)
-    untrained = blank(rounded, noise, summary, FlowConfig())
+    posterior, path, found = from_cache(blank(rounded(model), noise, summary, FlowConfig()), steps, device, progress)
+    return posterior.transferred(model), path, found
+
+
+def rounded(model: Model) -> Model:
+    return type(model)(model.protocol.rounded(), model.prior_changes, model.free_water, model.chosen)
+
+
+def from_cache(
+    untrained: Posterior, steps: int | None, device: torch.device, progress: bool
+) -> tuple[Posterior, Path, bool]:
+    config = settled(TrainerConfig(steps=steps), untrained.model)
 
     def train_it(state: Path) -> Posterior:
         log.info(
             "There is no posterior yet for %s on this protocol, so one is trained now. That takes a few "
             "minutes, once: it is cached in %s.",
-            model.name,
+            untrained.model.name,
             state.parent,
         )
         return _optimise(untrained, config, device, state, progress)
@@ -123,14 +129,14 @@ def cached(
     posterior, path, found = cache.obtain(untrained, config, train_it)
     if found:
         log.info("Using the cached posterior %s.", path)
-    return posterior.transferred(model), path, found
+    return posterior, path, found
 
 
 def _optimise(
     posterior: Posterior, config: TrainerConfig, device: torch.device, state: Path | None, progress: bool
 ) -> Posterior:
     posterior.network.to(device)
-    with progress_bar(config.steps, progress) as bar:
+    with progress_bar(config.steps or default_steps(posterior.model), progress) as bar:
         return loop.train(posterior, config, state, bar)
 
 

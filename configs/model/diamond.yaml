@@ -1,0 +1,3 @@
+name: diamond
+options:
+  isotropic: free  # or restricted, which adds water inside cells

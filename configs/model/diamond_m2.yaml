@@ -1,0 +1,3 @@
+name: diamond_m2
+options:
+  isotropic: free  # or restricted, which adds water inside cells

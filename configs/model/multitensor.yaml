@@ -1,0 +1,3 @@
+name: multitensor
+options:
+  isotropic: free  # or restricted, which adds water inside cells

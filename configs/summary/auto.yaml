@@ -1,0 +1,2 @@
+# The model's own: fascicles or tensors for models with fascicles, and invariants for the rest.
+name: null

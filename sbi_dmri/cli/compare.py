@@ -1,0 +1,58 @@
+"""Compare models by their error on measurements that they were not given."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from sbi_dmri.cli import options as shared
+from sbi_dmri.errors import InputError
+
+
+def add_options(parser: ArgumentParser) -> None:
+    parser.add_argument("dwi", nargs="+", type=Path, metavar="DWI", help="NIfTI images, joined as one acquisition")
+    parser.add_argument("--models", nargs="+", required=True, metavar="NAME", help="as for `fit --model`")
+    shared.add_output(parser)
+    parser.add_argument("--folds", type=int, default=5, metavar="K", help="of the cross-validation (default: 5)")
+    parser.add_argument("--bootstraps", type=int, default=20, metavar="B", help="for the .632 bootstrap (default: 20)")
+    shared.add_noise(parser)
+    shared.add_tables(parser)
+    shared.add_images(parser)
+    shared.add_compute(parser)
+
+
+def run(options: Namespace) -> None:
+    from sbi_dmri.io.folder import output_folder
+
+    scan, images, inputs = shared.scan_to_fit(options)
+
+    from sbi_dmri.workflows.compare import compare, write_comparison
+    from sbi_dmri.workflows.outputs import versions
+    from sbi_dmri.workflows.runtime import use_threads
+
+    use_threads(options.threads)
+    try:
+        found = compare(
+            scan.signal,
+            scan.protocol,
+            options.models,
+            noise=shared.noise(options),
+            free_water_diffusivity=options.free_water_diffusivity,
+            folds=options.folds,
+            bootstraps=options.bootstraps,
+            seed=options.seed,
+            steps=options.train_steps,
+            device=options.device,
+            **images,
+        )
+    except InputError as error:
+        raise InputError(f"Comparing on {', '.join(map(str, options.dwi))}: {error}") from error
+    record = found.record | {
+        "warnings": scan.warnings + found.record["warnings"],
+        "inputs": inputs,
+        "versions": versions(),
+    }
+    with output_folder(options.out, options.overwrite, record) as folder:
+        write_comparison(folder, found, scan.grid)
+    print(f"{'model':<16}{'.632':>10}{'K-fold':>10}{'fit':>10}   best in (median squared errors of S/S₀)")
+    for row in found.table():
+        errors = "".join(f"{row[f'median_{estimator}']:>10.3g}" for estimator in ("632", "cv", "fit"))
+        print(f"{row['model']:<16}{errors}   {row['percent_best_632']:.0f}% of voxels")

@@ -1,0 +1,60 @@
+"""The maps of a model with fascicles."""
+
+import torch
+from torch import Tensor
+
+from sbi_dmri.flows.fascicles import FasciclePosterior, Reading
+from sbi_dmri.inference.marginals import QUANTILES, describe
+
+_PURE_WATER = 0.997  # above this, f_w is within the width of the spike that stands for exactly 1
+_LOCATIONS = ("mean", "map", *QUANTILES)
+
+Statistics = dict[str, dict[str, Tensor]]
+
+
+def describe_fascicles(posterior: FasciclePosterior, features: Tensor) -> tuple[Statistics, dict[str, Tensor]]:
+    """Each parameter's statistics, and the maps that are not those of a parameter.
+
+    An absent fascicle has the fraction 0, a direction and tensor of zeros, and NaN for all else.
+    """
+    reading, found = posterior.read(features), {}
+    for i, p in enumerate(posterior.marginal_parameters):
+        mixture = posterior.water(reading) if i == 0 else reading.mixture.select(i)
+        found[p.name] = describe(mixture, p, posterior.network.log_prior[i])
+        if i >= len(posterior.model.voxel_wide):
+            name, _, number = p.name.rpartition("_")
+            for statistic, values in found[p.name].items():
+                values[reading.count < int(number)] = 0 if name == "f" and statistic in _LOCATIONS else torch.nan
+    for statistic in _LOCATIONS:
+        found["f_w"][statistic].masked_fill_(found["f_w"][statistic] > _PURE_WATER, 1)
+
+    extras = {"n_fascicles": reading.count.to(features), "n_fascicles_probability": reading.probabilities}
+    for j, axis in enumerate(reading.axes.unbind(1), 1):
+        present = (reading.count >= j)[:, None]
+        # An axis has no sign; its largest component is made positive.
+        extras[f"direction_{j}"] = axis * axis.gather(1, axis.abs().argmax(1, keepdim=True)).sign() * present
+        extras[f"cone_{j}"] = found.pop(f"angle_{j}")["q95"]
+        extras[f"tensor_{j}"] = _log_euclidean_mean(posterior, reading, j) * present[..., None]
+    return found, extras
+
+
+def _log_euclidean_mean(posterior: FasciclePosterior, reading: Reading, j: int) -> Tensor:
+    """exp E[ln D] of fascicle j, [n, 3, 3], taking its direction as independent of its diffusivities."""
+    parameters = {p.name: (i, p) for i, p in enumerate(posterior.marginal_parameters)}
+
+    def values(name: str) -> tuple[Tensor, Tensor]:
+        if f"{name}_{j}" not in parameters:
+            ones = torch.ones_like(reading.probabilities[None, :, 0])
+            return ones * posterior.model.prior.parameters[name].low, ones
+        index, parameter = parameters[f"{name}_{j}"]
+        points, weights = reading.mixture.select(index).quadrature()
+        return parameter.from_unit(points), weights
+
+    axial, radial = ((w * x.clamp_min(1e-4).log()).sum(0) for x, w in map(values, ("cAD", "cRD")))
+    angles, weights = values("angle")
+    aligned = (weights * torch.deg2rad(angles).cos() ** 2).sum(0)
+    along, across = (
+        torch.exp(radial + (axial - radial) * share)[:, None, None] for share in (aligned, (1 - aligned) / 2)
+    )
+    axis = reading.axes[:, j - 1]
+    return across * torch.eye(3, device=axis.device) + (along - across) * axis[:, :, None] * axis[:, None]

@@ -1,0 +1,174 @@
+"""What the models with free water and 0 to 3 separate fascicles share.
+
+Fascicles have no labels; a tissue lists them by falling fraction. `fascicle_axis` is [n, 3 fascicles, 3],
+and an absent fascicle has the fraction 0.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from sbi_dmri.errors import InputError
+from sbi_dmri.simulators.compartments import decay
+from sbi_dmri.simulators.model import Model
+from sbi_dmri.simulators.odf import random_axes
+from sbi_dmri.simulators.prior import DIFFUSIVITY, Bounds, Parameter, Tissue
+
+MOST = 3
+COUNT_WEIGHTS = (0.1, 0.3, 0.35, 0.25)
+# Fascicles that are closer or smaller than this are not separate things that a count could be right about.
+SMALLEST_ANGLE, SMALLEST_SHARE = 30.0, 0.15  # degrees; of all fascicles together
+_VOXEL_WIDE = ("n_fascicles", "f_w", "f_r", "D_r")
+_AXIS_TRIES = 16
+
+
+class FascicleModel(Model):
+    """Subclasses list one fascicle's parameters, and give its signal."""
+
+    options = {"isotropic": ("free", "restricted")}  # noqa: RUF012 (a ClassVar of Model)
+    summary = "fascicles"
+
+    def fascicle_parameters(self) -> list[Parameter]:
+        return [Parameter("cAD", 0.8, 2.6, DIFFUSIVITY), Parameter("cRD", 0.02, 0.75, DIFFUSIVITY)]
+
+    def fascicle(self, p: Tissue, cosine_squared: Tensor) -> Tensor:
+        """[n, volumes] from p[name] [n, 1] and the squared cosine between its axis and each volume's."""
+        raise NotImplementedError
+
+    @property
+    def restricted(self) -> bool:
+        return self.chosen["isotropic"] == "restricted"
+
+    def parameters(self) -> list[Parameter]:
+        """The prior of f_w holds where there are fascicles; that of f_r is for its share of the rest."""
+        shared = [Parameter("n_fascicles", 0, MOST), Parameter("f_w", 0, 0.9, scale="cubic")]
+        cells = [Parameter("f_r", 0, 0.5), Parameter("D_r", 0, 0.5, DIFFUSIVITY)] if self.restricted else []
+        return [*shared, *cells, *self.fascicle_parameters()]
+
+    @cached_property
+    def own(self) -> list[Parameter]:
+        """The prior of each fascicle's own parameters, fixed ones included."""
+        return [p for name, p in self.prior.parameters.items() if name not in _VOXEL_WIDE]
+
+    @cached_property
+    def voxel_wide(self) -> list[Parameter]:
+        """The reported parameters that belong to no fascicle."""
+        found = [Parameter("f_w", 0, 1, scale="cubic")]
+        if self.restricted:
+            found += [p for p in (Parameter("f_r", 0, 1), self.prior.parameters["D_r"]) if not p.is_fixed]
+        return found
+
+    @cached_property
+    def per_fascicle(self) -> list[Parameter]:
+        """The reported parameters of one fascicle: its fraction, its own free ones, then cMD and cFA."""
+        axial, radial = (self.prior.parameters[name] for name in ("cAD", "cRD"))
+        ends = torch.tensor([[axial.low, axial.high] * 2, [radial.low] * 2 + [radial.high] * 2]).double()
+        units = {"cMD": DIFFUSIVITY, "cFA": ""}
+        measures = [
+            Parameter(name, round(float(x.min()), 6), round(float(x.max()), 6), units[name])
+            for name, x in _measures(*ends).items()
+        ]
+        return [p for p in (Parameter("f", 0, 1), *self.own, *measures) if not p.is_fixed]
+
+    @cached_property
+    def reported(self) -> list[Parameter]:
+        return self.voxel_wide + [numbered(p, j) for j in range(MOST) for p in self.per_fascicle]
+
+    def draw(self, n: int, generator: torch.Generator) -> Tissue:
+        def uniform(*shape: int) -> Tensor:
+            return torch.rand(n, *shape, generator=generator, device=generator.device)
+
+        allowed = self.prior.parameters["n_fascicles"]
+        weights = [w * (allowed.low <= k <= allowed.high) for k, w in enumerate(COUNT_WEIGHTS)]
+        count = torch.multinomial(torch.tensor(weights, device=generator.device), n, True, generator=generator)
+        present = count[:, None] > torch.arange(MOST, device=count.device)
+        shares = -torch.log(uniform(MOST).clamp(1e-9, 1 - 1e-7)) * present
+        shares = shares / shares.sum(1, keepdim=True).clamp_min(1e-12)
+        shares = (SMALLEST_SHARE + (1 - SMALLEST_SHARE * count[:, None]) * shares) * present
+        wide = {name: p.from_unit(uniform()) for name, p in self.prior.parameters.items() if name in _VOXEL_WIDE[1:]}
+        own = {p.name: p.from_unit(uniform(MOST)) for p in self.own}
+        return self.assemble(wide, shares.sort(1, descending=True).values, own, _separate_axes(shares, generator))
+
+    def assemble(self, wide: Tissue, shares: Tensor, own: Tissue, axes: Tensor) -> Tissue:
+        """A tissue from its fascicles' `shares` and `own` parameters [n, 3]; wide["f_r"] is a share too."""
+        count = (shares > 0).sum(1)
+        cells = wide.get("f_r", torch.zeros_like(wide["f_w"]))
+        f_w = torch.where(count > 0, wide["f_w"], 1 - cells)
+        f_r = torch.where(count > 0, (1 - f_w) * cells, cells)
+        columns = {"f": shares * (1 - f_w - f_r)[:, None]} | own | _measures(own["cAD"], own["cRD"])
+        tissue = wide | {"f_w": f_w, "n_fascicles": count.to(f_w), "fascicle_axis": axes}
+        tissue |= {"f_r": f_r} if self.restricted else {}
+        return tissue | {f"{name}_{j + 1}": x[:, j] for j in range(MOST) for name, x in columns.items()}
+
+    def signal(self, tissue: Tissue) -> Tensor:
+        b, directions = self._b.to(tissue["f_w"]), self._directions.to(tissue["f_w"])
+        total = tissue["f_w"][:, None] * decay(b * self.free_water)
+        if self.restricted:
+            total = total + tissue["f_r"][:, None] * decay(b * tissue["D_r"][:, None])
+        for j in range(MOST):
+            p = {own.name: tissue[f"{own.name}_{j + 1}"][:, None] for own in self.own}
+            cosine = tissue["fascicle_axis"][:, j] @ directions
+            total = torch.addcmul(total, tissue[f"f_{j + 1}"][:, None], self.fascicle(p, cosine.square()))
+        return total
+
+    def gamma_tensors(self, cosine_squared: Tensor, axial: Tensor, radial: Tensor, index: Tensor | None) -> Tensor:
+        """det(I + BD/κ)^(−κ) for a cylindrical mean D, where `index` is cHEI; exp(−B:D) if it is None."""
+        b, shape = self._b.to(axial), torch.tensor(self.protocol.bshape).to(axial)
+        across = b * (1 - shape) / 3  # the b-tensor's doubled eigenvalue
+        product = b * radial + (axial - radial) * torch.addcmul(across, b * shape, cosine_squared)
+        if index is None:
+            return decay(product)
+        spread = torch.tan(torch.pi / 2 * index.clamp(1e-6, 1 - 1e-4))  # 1/κ
+        if all(shell.bshape == 1 for shell in self.protocol.shells):
+            return decay(torch.log1p(spread * product) / spread)
+        # BD has the eigenvalue `normal` across both axes, and a 2×2 block in their plane.
+        normal = across * radial
+        block = spread * (product - normal) + spread**2 * normal * (b - 2 * across) * axial
+        return decay((torch.log1p(spread * normal) + torch.log1p(block)) / spread)
+
+    @cached_property
+    def _b(self) -> Tensor:
+        return torch.tensor(self.protocol.b)
+
+    @cached_property
+    def _directions(self) -> Tensor:
+        return torch.tensor(self.protocol.bvecs).T
+
+    def _check_protocol(self) -> None:
+        if self.protocol.bvecs is None:
+            raise InputError(f"The model {self.name} needs gradient directions, not direction averages. Give --bvec.")
+
+    def _checked_bounds(self, bounds: dict[str, Bounds]) -> dict[str, Bounds]:
+        prior = self.prior.with_bounds(super()._checked_bounds(bounds)).parameters
+        count = prior["n_fascicles"]
+        if count.low % 1 or count.high % 1 or not 1 <= count.high <= MOST:
+            raise InputError(f"n_fascicles is {count.low:g} to {count.high:g}. Give whole numbers, up to 1, 2 or 3.")
+        if prior["cRD"].high > prior["cAD"].low or prior["cAD"].low == 0:
+            raise InputError("The prior lets cRD reach cAD, and such a fascicle has no direction. Keep cRD below cAD.")
+        return bounds
+
+
+def numbered(parameter: Parameter, j: int) -> Parameter:
+    return replace(parameter, name=f"{parameter.name}_{j + 1}")
+
+
+def stacked(tissue: Tissue, parameters: Sequence[Parameter]) -> Tensor:
+    """Each fascicle's `parameters` as positions in their ranges, [n, 3 fascicles, parameters]."""
+    rows = [torch.stack([p.to_unit(tissue[f"{p.name}_{j + 1}"]) for p in parameters], 1) for j in range(MOST)]
+    return torch.stack(rows, 1).clamp(0, 1)
+
+
+def _measures(axial: Tensor, radial: Tensor) -> Tissue:
+    return {"cMD": (axial + 2 * radial) / 3, "cFA": (axial - radial) / torch.sqrt(axial**2 + 2 * radial**2)}
+
+
+def _separate_axes(like: Tensor, generator: torch.Generator) -> Tensor:
+    """Three uniform axes per row, no two of them close: the first of several tries that qualifies."""
+    tries = random_axes((len(like), _AXIS_TRIES, MOST), like, generator)
+    closest = (tries * tries.roll(1, 2)).sum(3).abs().amax(2)
+    first = (closest < math.cos(math.radians(SMALLEST_ANGLE))).float().argmax(1)
+    return tries[torch.arange(len(like), device=like.device), first]

@@ -1,0 +1,97 @@
+"""Least-squares fits of 0, 1, 2 and 3 fascicles, as the summary of a voxel.
+
+The fits turn with the tissue, and all else about them is invariant. A posterior built on them therefore
+turns with the tissue too, and need only learn how far each fit is to be trusted.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_dmri.acquisition.harmonics import supported_order
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.errors import InputError
+from sbi_dmri.simulators.model import FREE_WATER
+from sbi_dmri.summaries.base import Summary
+from sbi_dmri.summaries.least_squares import Fit, LeastSquares
+from sbi_dmri.summaries.tensor_frame import TensorFrame
+
+ITERATIONS = (2, 4, 8, 7)  # by count of fascicles
+N_AXIS_FEATURES = 18  # the first features are the six axes of the three fits; the rest are invariant
+_SPLIT = math.radians(25)  # two fascicles start this far to either side of the tensor's axis
+_CANDIDATES = 128
+_VALUES_AT_ONCE = 2**17
+
+
+class FascicleFits(Summary):
+    """Fits DIAMOND's fascicles to the `kept` volumes, or to all."""
+
+    name = "fascicles"
+    heterogeneous = True
+
+    def __init__(self, protocol: Protocol, free_water: float = FREE_WATER, kept: np.ndarray | None = None) -> None:
+        super().__init__(protocol, free_water)
+        kept = np.ones(len(protocol), bool) if kept is None else kept
+        used = np.flatnonzero(kept & ~protocol.is_b0)
+        if protocol.bvecs is None or supported_order(protocol.bvecs[used][protocol.bshape[used] != 0], 2) < 2:
+            raise InputError("Fascicles cannot be found with fewer than 6 well-spread gradient directions. Give more.")
+        b, shape, axes = protocol.b[used] * free_water / FREE_WATER, protocol.bshape[used], protocol.bvecs[used]
+        self._used, self._frame = torch.tensor(used), TensorFrame(protocol, kept, free_water / FREE_WATER)
+        self._solve = LeastSquares(b, shape, axes, int(protocol.is_b0.sum()), self.heterogeneous)
+        # A third fascicle is sought among the gradient directions, which turn with the table.
+        candidates = axes[shape != 0][:: math.ceil(np.count_nonzero(shape) / _CANDIDATES)]
+        atoms = np.exp(-b * (0.35 + 1.35 * (shape * (candidates @ axes.T) ** 2 + (1 - shape) / 3)))
+        atoms -= atoms.mean(0)
+        self._candidates = torch.tensor(candidates)
+        self._atoms = torch.tensor(atoms / np.linalg.norm(atoms, axis=1, keepdims=True)).T
+
+        slots = [(k, j) for k in (1, 2, 3) for j in range(1, k + 1)]
+        own = ("f", "axial", "radial", "spread")[: self._solve.size]
+        self.names = [f"fit{k}_axis{j}_{c}" for k, j in slots for c in "xyz"]
+        for k in range(4):
+            self.names += [f"fit{k}_{name}" for name in ("log_error", "gain", "water", "constant")]
+            self.names += [f"fit{k}_{name}{j + 1}" for j in range(k) for name in (*own, "to_next", "to_simpler")]
+
+    def __call__(self, signal: Tensor) -> Tensor:
+        size = max(64, _VALUES_AT_ONCE // len(self._used))
+        return torch.cat([self._describe(self._fits(part)) for part in signal.clamp(-5, 5).split(size)])
+
+    def _fits(self, signal: Tensor) -> list[Fit]:
+        first, second, _ = self._frame(signal).unbind(2)
+        y, solve = signal[:, self._used.to(signal.device)], self._solve
+        ones = torch.ones_like(y[:, :1])
+
+        none = solve(y, ones * y.new_tensor([1, 0]), solve.start(ones[:, :0]), first[:, None][:, :0], ITERATIONS[0])
+        one = solve(y, ones * y.new_tensor([0.2, 0]), solve.start(0.8 * ones), first[:, None], ITERATIONS[1])
+        total = one.values[..., 0]
+        split = math.cos(_SPLIT) * first[:, None] + math.sin(_SPLIT) * torch.stack([second, -second], 1)
+        two = solve(y, one.isotropic, solve.start(total.expand(-1, 2) / 2), split, ITERATIONS[2])
+        third = self._candidates.to(y)[(two.residual @ self._atoms.to(y)).argmax(1)]
+        fractions = torch.cat([0.8 * two.values[..., 0], 0.2 * two.values[..., 0].sum(1, keepdim=True)], 1)
+        three = solve(y, two.isotropic, solve.start(fractions), torch.cat([two.axes, third[:, None]], 1), ITERATIONS[3])
+        return [none, one, two, three]
+
+    def _describe(self, fits: list[Fit]) -> Tensor:
+        features = [fit.axes.flatten(1) for fit in fits]
+        errors = [0.5 * torch.log(fit.residual.square().mean(1, keepdim=True) + 1e-6) for fit in fits]
+        for k, fit in enumerate(fits):
+            simpler = max(k - 1, 0)
+            gain = torch.asinh(len(self._used) * (errors[simpler] - errors[k]) / 2)  # half the log-likelihood ratio
+            to_next = _sine((fit.axes * fit.axes.roll(-1, 1)).sum(2))
+            to_simpler = _sine((fit.axes @ fits[simpler].axes.mT).abs().amax(2)) if k > 1 else 0 * to_next
+            own = torch.cat([fit.values, (k > 1) * to_next[..., None], to_simpler[..., None]], 2)
+            features += [errors[k], gain, fit.isotropic, own.flatten(1)]
+        return torch.cat(features, 1)
+
+
+class TensorFits(FascicleFits):
+    """The same with Gaussian fascicles."""
+
+    name = "tensors"
+    heterogeneous = False
+
+
+def _sine(cosine: Tensor) -> Tensor:
+    return torch.sqrt((1 - cosine**2).clamp_min(0) + 1e-4)

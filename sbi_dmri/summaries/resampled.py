@@ -1,0 +1,33 @@
+"""Features from subsets of the volumes, so that one network serves every resample of a comparison."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_dmri.simulators.model import Model
+from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.summaries.catalogue import summary_named
+from sbi_dmri.summaries.features import Features
+
+
+class ResampledFeatures(Features):
+    """`kept` is [resamples, volumes]. Each variant reads its own volumes alone, and says which it is."""
+
+    def __init__(self, model: Model, noise: Noise, kept: np.ndarray) -> None:
+        kind = summary_named(model.summary)
+        self._members = [Features(kind(model.protocol, model.free_water, kept=row), noise) for row in kept]  # type: ignore[call-arg]
+        super().__init__(self._members[0].summary, noise)
+        self.kept = kept
+        self.size += len(kept)
+
+    @property
+    def variants(self) -> list[Callable[[Tensor, Tensor | None], Tensor]]:
+        return [partial(self._variant, index) for index in range(len(self.kept))]
+
+    def _variant(self, index: int, signal: Tensor, sigma: Tensor | None) -> Tensor:
+        label = signal.new_zeros(len(signal), len(self.kept))
+        label[:, index] = 1
+        return torch.cat([self._members[index](signal, sigma), label], 1)

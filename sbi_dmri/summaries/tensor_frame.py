@@ -1,0 +1,24 @@
+"""A quick diffusion tensor's eigenvectors, from which orientations are refined."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sbi_dmri.acquisition.protocol import Protocol
+
+
+class TensorFrame:
+    """From the `kept` volumes alone. `b_scale` is the free-water diffusivity over 3 µm²/ms."""
+
+    def __init__(self, protocol: Protocol, kept: np.ndarray, b_scale: float) -> None:
+        b = protocol.b * b_scale
+        deviatoric = protocol.btensors / 1000 * b_scale - b[:, None, None] * np.eye(3) / 3
+        # A cubic in b takes up the isotropic decay, which is not exponential.
+        design = np.column_stack([-deviatoric.reshape(-1, 9), np.vander(b / b.max(), 4)])
+        weights = kept * np.exp(-0.6 * np.minimum(b, 12))
+        self._fit = torch.tensor((np.linalg.pinv(design * weights[:, None], 1e-8) * weights)[:9].T)
+
+    def __call__(self, signal: Tensor) -> Tensor:
+        """Eigenvectors as columns [n, 3, 3], by falling eigenvalue, from S/S₀ [n, volumes]."""
+        tensor = (signal.clamp(0.02, 10).log() @ self._fit.to(signal)).view(-1, 3, 3)
+        return torch.linalg.eigh(tensor).eigenvectors.flip(2)

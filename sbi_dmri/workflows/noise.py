@@ -1,0 +1,91 @@
+"""What a scan's noise and free water are taken to be, and what the user is told of that."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sbi_dmri.errors import InputError
+from sbi_dmri.inference.free_water import ventricle_diffusivity
+from sbi_dmri.inference.status import Status
+from sbi_dmri.inference.voxels import Voxels, as_mask
+from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.workflows.runtime import Warnings
+
+log = logging.getLogger("sbi_dmri")
+
+AVERAGED_SNR_MAX = 1000.0  # an average over many directions is far cleaner than any one volume
+UNKNOWN_SNR_MIN = 10.0  # without σ, the posterior averages over the SNRs that usable scans have
+_SNR_MARGIN = 0.8  # a voxel this far below the training range still resembles noisy draws from its edge
+
+
+def free_water(signal: ArrayLike, voxels: Voxels, ventricles: ArrayLike | None, given: float | None) -> float | None:
+    if ventricles is None:
+        return given
+    if given is not None:
+        raise InputError("--ventricles measures the free-water diffusivity, which is given too. Give one of them.")
+    inside = as_mask(ventricles, voxels.mask.shape, "ventricle mask")
+    found = ventricle_diffusivity(np.atleast_2d(signal)[inside], voxels.protocol)
+    log.info("Free water diffuses at %.2f µm²/ms in the ventricles.", found)
+    return found
+
+
+def default(voxels: Voxels, noise: Noise | str | None, warnings: Warnings) -> Noise:
+    if noise is None and voxels.is_real_valued():
+        warnings.add("Many values are negative, so the data are taken as real-valued, with Gaussian noise.")
+        noise = "gaussian"
+    chosen = noise if isinstance(noise, Noise) else Noise(noise or "rician")
+    if voxels.protocol.bvecs is None and chosen.snr_max == Noise.snr_max:
+        return replace(chosen, snr_max=AVERAGED_SNR_MAX)
+    return chosen
+
+
+def settle(voxels: Voxels, sigma: ArrayLike | None, noise: Noise, fixed_by: str | None, warnings: Warnings) -> Noise:
+    """Give `voxels` their σ, and return the noise to train for. `fixed_by` names a posterior already trained."""
+    if not voxels.usable.any():
+        raise InputError("No voxel in the mask has a finite, positive signal. Check the image and the mask.")
+    if fixed_by and noise.kind != "gaussian" and voxels.is_real_valued():
+        warnings.add(f"Many values are negative, but the posterior expects magnitudes ({noise.kind} noise).")
+    if sigma is not None:
+        voxels.set_sigma(sigma)
+    else:
+        voxels.estimate_sigma(None if noise.kind == "gaussian" else noise.coils)
+    if voxels.sigma is not None:
+        log.info("σ: %s; median %.3g.", voxels.sigma_method, np.nanmedian(voxels.sigma))
+        if not noise.known and sigma is not None:
+            warnings.add("This posterior was trained without σ, so the σ given only screens out noisy voxels.")
+        return noise
+    if fixed_by and noise.known:
+        raise InputError(
+            f"{fixed_by} needs σ, which this protocol has too few repeats to give. Give --sigma, or train "
+            "with noise=unknown."
+        )
+    return without_sigma(noise, warnings)
+
+
+def without_sigma(noise: Noise, warnings: Warnings) -> Noise:
+    if noise.known:
+        noise = replace(noise, snr_min=min(max(noise.snr_min, UNKNOWN_SNR_MIN), noise.snr_max), known=False)
+    warnings.add(
+        f"σ cannot be estimated from this protocol, so the posterior averages over SNRs from {noise.snr_min:g} to "
+        f"{noise.snr_max:g}. Give --sigma for sharper intervals."
+    )
+    return noise
+
+
+def screen(voxels: Voxels, noise: Noise, warnings: Warnings) -> float | None:
+    """Set aside the voxels that are noisier than any trained on, and return the median SNR of the rest."""
+    if voxels.sigma is None:
+        return None
+    voxels.status[voxels.usable & (voxels.s0 < _SNR_MARGIN * noise.snr_min * voxels.sigma)] = Status.LOW_SNR
+    snr = voxels.snr()
+    if snr is None or not snr.size:
+        return None
+    median = float(np.median(snr))
+    if median > 1.25 * noise.snr_max:
+        warnings.add(
+            f"The median SNR is above {noise.snr_max:g}, the highest trained for, and is taken as that. If the data "
+            "were denoised, or σ is not in the image's units, the intervals are too narrow."
+        )
+    return median

@@ -1,0 +1,107 @@
+import csv
+
+import nibabel as nib
+import numpy as np
+import pytest
+from dipy.data import get_fnames
+
+from sbi_dmri import Noise, Protocol, fit, load_scan, simulate
+from sbi_dmri.diagnostics.generalization import Resamples, predictions
+from sbi_dmri.flows.assembly import untrained
+from sbi_dmri.flows.network import FlowConfig
+from sbi_dmri.inference.voxels import Voxels
+from sbi_dmri.io.gradients import write_protocol
+from sbi_dmri.io.images import Grid, write_image
+from sbi_dmri.simulators.catalogue import MODELS, built_in
+from sbi_dmri.summaries.resampled import ResampledFeatures
+from sbi_dmri.workflows.compare import _own_sigma
+
+PROTOCOL = Protocol.named("coelho_sde")
+
+
+def test_the_estimators_are_the_textbooks():
+    resamples = Resamples.draw(PROTOCOL, 5, 40, seed=0)
+    kept, weighted = resamples.kept, np.flatnonzero(~PROTOCOL.is_b0)
+    assert kept[:, PROTOCOL.is_b0].all() and ((~kept[1:6, weighted]).sum(0) == 1).all()
+    assert kept[6:, weighted].mean() == pytest.approx(0.632, abs=0.02)
+    squared = np.random.default_rng(0).random(kept.shape)
+    fitting = np.mean([squared[0, i] for i in weighted])
+    cv = np.mean([squared[k, i] for i in weighted for k in range(1, 6) if not kept[k, i]])
+    left_out = np.mean([np.mean([squared[b, i] for b in range(6, 46) if not kept[b, i]]) for i in weighted])
+    ours = (resamples.weights(PROTOCOL) * squared).sum((1, 2)) / len(weighted)
+    assert ours == pytest.approx([0.368 * fitting + 0.632 * left_out, cv, fitting])
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_held_out_measurements_never_reach_the_prediction(name):
+    protocol = Protocol.named("multi_delta").take(np.r_[:2, 12:62])
+    kept = Resamples.draw(protocol, 5, 1, seed=0).kept[:2]
+    model = built_in(name)(protocol)
+    posterior = untrained(model, ResampledFeatures(model, Noise(), kept), FlowConfig())
+    signal = simulate(protocol, name, 16, snr=50).signal
+
+    def predicted(signal):
+        voxels = Voxels.select(signal.reshape(4, 4, -1), protocol, None)
+        voxels.estimate_sigma(1)
+        return predictions(posterior, 1, kept[1], signal, _own_sigma(voxels, kept[1], Noise()), seed=0)[0]
+
+    np.testing.assert_array_equal(predicted(signal), predicted(np.where(kept[1], signal, 3)))
+    assert np.abs(predicted(signal) - predicted(np.where(kept[1] & ~protocol.is_b0, 0.7 * signal, signal))).max() > 1e-4
+
+
+def test_the_true_model_wins_and_predicts_down_to_the_noise(command, tmp_path):
+    models, n, sigma = ["dti", "noddi", "standard", "multitensor"], 60, 1 / 30
+    priors = [
+        {"ad": (1, 2), "fa": (0.4, 0.7)},
+        {"fwf": (0, 0.4), "ndi": (0.4, 0.9)},
+        {"f_w": 0},
+        {"n_fascicles": 2, "cRD": 0.1},
+    ]
+    signal = np.concatenate(
+        [simulate(PROTOCOL, m, n, snr=30, prior=p).signal for m, p in zip(models, priors, strict=True)]
+    )
+    signal[0] = np.nan
+    write_image(tmp_path / "dwi.nii.gz", signal[:, None, None], Grid.plain((4 * n,)))
+    write_protocol(PROTOCOL, tmp_path / "dwi")
+    options = ("--train-steps", 250, "--bootstraps", 3, "--sigma", sigma, "--out", tmp_path / "out")
+    status, table, _ = command("compare", tmp_path / "dwi.nii.gz", "--models", *models, *options)
+    assert status == 0 and all(model in table for model in models)
+
+    def load(name):
+        return nib.load(tmp_path / f"out/{name}.nii.gz").get_fdata().reshape(4, n)
+
+    errors = np.array([np.nanmedian(load(f"{model}_cv"), 1) for model in models]) / sigma**2
+    assert ((np.diag(errors) > 0.8) & (np.diag(errors) < 1.5)).all(), errors
+    assert (np.diag(errors) < 1.07 * errors.min(0)).all() and (errors[:2, 3] > 1.3 * errors[3, 3]).all(), errors
+    assert np.nanmedian(load("standard_fit")) < np.nanmedian(load("standard_632"))
+    assert np.isnan(load("best_model")[0, 0]) and np.mean(load("best_model")[3] >= 3) > 0.8
+    with (tmp_path / "out/errors.tsv").open() as file:
+        assert sum(float(row["percent_best_632"]) for row in csv.DictReader(file, delimiter="\t")) == pytest.approx(
+            100, abs=0.01
+        )
+
+
+def test_a_model_that_cannot_take_part_is_refused_before_any_training(command, tmp_path):
+    command("simulate", "--model", "dti", "--protocol", "coelho_sde", "-n", 5, "--out", tmp_path / "scan")
+    status, _, messages = command(
+        "compare", tmp_path / "scan/dwi.nii.gz", "--models", "dti", "sandi", "--out", tmp_path / "out"
+    )
+    assert status == 2 and "pulse timings" in messages and "trained now" not in messages
+
+
+def test_a_scheme_without_shells_informs_the_other_models():
+    from dipy.core.gradients import gradient_table
+    from dipy.reconst.dti import TensorModel
+
+    dwi, bval, bvec = get_fnames(name="small_101D")
+    scan = load_scan(dwi, bval=bval, bvec=bvec)
+    result = fit(scan.signal, scan.protocol, "noddi", steps=400, progress=False)
+    assert all(
+        row["rmse"] < 0.5 * row["prior_rmse"] for row in result.posterior.calibration if row["parameter"] != "odi"
+    )
+    low = scan.protocol.bvals < 1600
+    tensor = TensorModel(gradient_table(scan.protocol.bvals[low], bvecs=scan.protocol.bvecs[low])).fit(
+        scan.signal[..., low]
+    )
+    fitted = result.status == 1
+    assert fitted.mean() > 0.95 and np.corrcoef(result["odi"][fitted], tensor.fa[fitted])[0, 1] < -0.7
