@@ -22,7 +22,7 @@ def add_options(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     from sbi_dmri.io.folder import output_folder
 
-    scan, images, inputs = shared.scan_to_fit(options)
+    scan, images, inputs = shared.scan_to_fit(options, "compare")
 
     from sbi_dmri.workflows.compare import compare, write_comparison
     from sbi_dmri.workflows.outputs import versions
@@ -50,7 +50,7 @@ def run(options: Namespace) -> None:
         "inputs": inputs,
         "versions": versions(),
     }
-    with output_folder(options.out, options.overwrite, record) as folder:
+    with output_folder(options.out, options.overwrite, "compare", record) as folder:
         write_comparison(folder, found, scan.grid)
     print(f"{'model':<16}{'.632':>10}{'K-fold':>10}{'fit':>10}   best in (median squared errors of S/S₀)")
     for row in found.table():

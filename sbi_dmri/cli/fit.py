@@ -31,7 +31,7 @@ def run(options: Namespace) -> None:
 
     if options.samples < 0:
         raise InputError("--samples cannot be negative. Give 0 or more.")
-    scan, images, inputs = shared.scan_to_fit(options)
+    scan, images, inputs = shared.scan_to_fit(options, "fit")
 
     from sbi_dmri.workflows.fit import fit
     from sbi_dmri.workflows.outputs import run_record, write_fascicles, write_maps, write_overview
@@ -56,7 +56,7 @@ def run(options: Namespace) -> None:
     except InputError as error:
         raise InputError(f"Fitting {', '.join(map(str, options.dwi))}: {error}") from error
     result.warnings[:0] = scan.warnings
-    with output_folder(options.out, options.overwrite, run_record(result, inputs, options.seed)) as folder:
+    with output_folder(options.out, options.overwrite, "fit", run_record(result, inputs, options.seed)) as folder:
         write_maps(folder, result, scan.grid, options.samples, options.seed, options.save_summaries)
         write_fascicles(folder, result, scan.grid, scan.to_scanner)
         if not options.no_report:

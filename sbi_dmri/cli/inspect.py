@@ -17,15 +17,16 @@ def add_options(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from sbi_dmri.io.gradients import read_protocol
-    from sbi_dmri.io.scan import read_scan
+    from sbi_dmri.io.scan import read_scan, up_to
     from sbi_dmri.workflows.inspect import inspect_protocol, inspect_scan
 
     tables = shared.tables(options, max(len(options.dwi), 1))
     if options.dwi:
-        scan = read_scan(options.dwi, tables)
+        scan = read_scan(options.dwi, tables, options.max_b)
         found = inspect_scan(scan, **shared.images(options, scan.grid))
     else:
-        found = inspect_protocol(read_protocol(tables[0]))
+        protocol = read_protocol(tables[0])
+        found = inspect_protocol(protocol.take(up_to(protocol, options.max_b)))
     if options.free_water_diffusivity is not None:
         found.setdefault("free_water_diffusivity", options.free_water_diffusivity)
     print(json.dumps(found, indent=1) if options.json else "\n".join(_lines(found)))

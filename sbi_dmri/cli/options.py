@@ -35,6 +35,7 @@ def add_images(parser: ArgumentParser) -> None:
     group.add_argument("--mask", type=Path, help="the voxels to use (default: made from the image)")
     group.add_argument("--sigma", metavar="NUMBER|MAP", help="the noise, in image units (default: estimated)")
     group.add_argument("--ventricles", type=Path, metavar="MASK", help="measure the free-water diffusivity here")
+    group.add_argument("--max-b", type=float, metavar="B", help="leave out the shells above this b, in s/mm²")
     add_free_water(group)
 
 
@@ -92,22 +93,21 @@ def images(options: Namespace, grid: "Grid") -> dict[str, Any]:
     return found
 
 
-def scan_to_fit(options: Namespace) -> "tuple[Scan, dict[str, Any], dict[str, Any]]":
+def scan_to_fit(options: Namespace, command: str) -> "tuple[Scan, dict[str, Any], dict[str, Any]]":
     """The scan, its `images`, and a record of where they came from; all before torch is loaded."""
     from sbi_dmri.io.folder import check_output
     from sbi_dmri.io.scan import read_scan
 
     if options.seed < 0:
         raise InputError("--seed cannot be negative. Give 0 or more.")
-    check_output(options.out, options.overwrite)
-    given = tables(options, len(options.dwi))
-    scan = read_scan(options.dwi, given)
+    check_output(options.out, options.overwrite, command)
+    scan = read_scan(options.dwi, tables(options, len(options.dwi)), options.max_b)
     found = images(options, scan.grid)
     for warning in scan.warnings:
         logging.getLogger("sbi_dmri").warning(warning)
     inputs = {name: str(value) for name in found if (value := getattr(options, name)) is not None}
     paths = [str(path.absolute()) for path in options.dwi]
-    return scan, found, {"dwi": paths, "tables": [own.given() for own in given]} | inputs
+    return scan, found, {"dwi": paths, "tables": scan.tables, "max_b": options.max_b} | inputs
 
 
 def prior(options: Namespace) -> dict[str, float | list[float]]:

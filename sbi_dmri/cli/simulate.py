@@ -31,7 +31,7 @@ def run(options: Namespace) -> None:
     from sbi_dmri.workflows.protocols import choose_protocol
     from sbi_dmri.workflows.simulate import simulate, write_simulation
 
-    check_output(options.out, options.overwrite)
+    check_output(options.out, options.overwrite, "simulate")
     if not (options.protocol or options.bval or options.grad):
         raise InputError("There is no protocol. Give --protocol NAME, --bval and --bvec, or --grad.")
     protocol = choose_protocol(options.protocol, shared.tables(options, 1)[0])
@@ -48,6 +48,6 @@ def run(options: Namespace) -> None:
     made = simulate(protocol, n=options.voxels, snr=options.snr, noise=noise, **settings)
     record = settings | {"noise": noise.kind, "coils": noise.coils, "sigma": made.sigma}
     record |= {"protocol": protocol.describe(), "versions": versions()}
-    with output_folder(options.out, options.overwrite, record) as folder:
+    with output_folder(options.out, options.overwrite, "simulate", record) as folder:
         write_simulation(folder, made)
     log.info("Wrote %s, with σ = %.3g, and its truth.", options.out / "dwi.nii.gz", made.sigma)

@@ -23,7 +23,7 @@ def structural_warnings(model: Model) -> list[str]:
         return []
     return [
         f"This protocol cannot inform the model {model.name}: {', and '.join(reasons)}. The maps of "
-        f"{', '.join(affected)} depend heavily on the prior; do not read them as measurements."
+        f"{', '.join(affected)} depend heavily on assumptions; do not read them as measurements."
     ]
 
 

@@ -21,7 +21,7 @@ from sbi_dmri.flows.assembly import untrained
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.simulators import catalogue
-from sbi_dmri.simulators.fingerprint import fingerprint
+from sbi_dmri.simulators.fingerprint import fingerprint, same_fingerprint
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.summaries.catalogue import summary_named
@@ -133,8 +133,7 @@ def _model(header: dict[str, Any], model_type: type[Model] | None) -> Model:
         1e-5,
     )
     if same and not (stored["built_in"] and catalogue.is_built_in(model_type)):
-        now = fingerprint(model)
-        same = len(now) == len(stored["fingerprint"]) and np.allclose(now, stored["fingerprint"], atol=3e-3)
+        same = same_fingerprint(fingerprint(model), stored["fingerprint"])
     if not same:
         raise InputError(f"The prior or signal of {model.name} has changed since it was trained. Train it again.")
     return model

@@ -10,6 +10,7 @@ from sbi_dmri.acquisition import matching
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows.network import FlowConfig, Network, Targets
+from sbi_dmri.simulators.fingerprint import fingerprint, same_fingerprint
 from sbi_dmri.simulators.model import FREE_WATER, Model
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.simulators.prior import Parameter, Tissue
@@ -106,6 +107,11 @@ class Posterior:
             raise InputError(f"{source} was trained for another protocol: {cause}. {remedy}")
         if model.chosen != self.model.chosen:
             raise InputError(f"{source} was trained with the options {self.model.chosen}. {remedy}")
+        if type(model) is not type(self.model) and (
+            list(model.prior.parameters) != list(self.model.prior.parameters)
+            or not same_fingerprint(fingerprint(model), fingerprint(self.model))
+        ):
+            raise InputError(f"The model {model.name} has changed since its posterior was trained. Train it again.")
         for name, ours in self.model.prior.parameters.items():
             ours, theirs = ours.scaled(ratio), model.prior.parameters[name]
             # C_s follows the timing, which may differ within its tolerance.

@@ -5,13 +5,17 @@ import numpy as np
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 
-HIGHEST_B = 1.25  # ms/µm²; above it free water is lost in the noise floor
+BEST_B, HIGHEST_B = 0.7, 1.25  # ms/µm²; flow inflates the diffusivity at lower b, and above, no signal is left
 PLAUSIBLE = (1.2, 4.2)  # µm²/ms, from cold fixed tissue to pulsating fluid; brain tissue lies below
+USUAL_MAX = 3.3
 
 
-def ventricle_diffusivity(signal: np.ndarray, protocol: Protocol) -> float:
-    """The median apparent diffusivity of `signal` [voxels, volumes] on its lowest shell, in µm²/ms."""
-    shell = min(protocol.shells, key=lambda shell: shell.b)
+def ventricle_diffusivity(signal: np.ndarray, protocol: Protocol, floor: float) -> tuple[float, list[str]]:
+    """The diffusivity of `signal` [voxels, volumes] in µm²/ms, and any doubts about it.
+
+    `floor` is what noise adds to the mean squared signal: 2σ² for each coil.
+    """
+    shell = min(protocol.shells, key=lambda shell: (shell.b > HIGHEST_B, abs(shell.b - BEST_B)))
     if shell.b > HIGHEST_B:
         raise InputError(
             f"Free water leaves no signal at the lowest shell, b = {shell.bval:.0f} s/mm², so the ventricles "
@@ -19,14 +23,20 @@ def ventricle_diffusivity(signal: np.ndarray, protocol: Protocol) -> float:
         )
     echo = next(i for i, volumes in enumerate(protocol.echoes) if shell.volumes[0] in volumes)
     reference = protocol.references[echo]
-    s0, weighted = signal[:, reference].mean(1), signal[:, shell.volumes].mean(1)
-    usable = np.isfinite(s0 + weighted) & (s0 > 0) & (weighted > 0)
-    if not usable.any():
+    signal = signal[np.isfinite(signal).all(1) & (signal[:, reference].mean(1) > 0)].astype(float)
+    if not len(signal):
         raise InputError("The ventricle mask holds no voxel with signal. Draw it inside the ventricles.")
-    found = float(np.median(np.log(s0[usable] / weighted[usable])) / (shell.b - protocol.b[reference].mean()))
+    s0, power = signal[:, reference].mean(1), np.square(signal[:, shell.volumes]).mean(1) - floor
+    attenuation = max(float(np.median(power / s0**2)), 1e-12)
+    found = -0.5 * float(np.log(attenuation)) / (shell.b - protocol.b[reference].mean())
+    remedy = "Draw the mask well inside the ventricles, or give --free-water-diffusivity."
     if not PLAUSIBLE[0] <= found <= PLAUSIBLE[1]:
-        raise InputError(
-            f"The diffusivity in the ventricle mask is {found:.2f} µm²/ms, which is not free water's. Draw the "
-            "mask well inside the ventricles, or give --free-water-diffusivity."
+        raise InputError(f"The diffusivity in the ventricle mask is {found:.2f} µm²/ms, not free water's. {remedy}")
+    doubts = []
+    if np.median(power) < floor:
+        doubts.append(
+            f"At b = {shell.bval:.0f} the ventricles are near the noise floor, so {found:.2f} µm²/ms is rough."
         )
-    return round(found, 2)
+    if found > USUAL_MAX:
+        doubts.append(f"The ventricles give {found:.2f} µm²/ms, more than water at rest, which points to flow.")
+    return round(float(found), 2), [f"{doubt} It scales every prior. {remedy}" for doubt in doubts]

@@ -74,7 +74,7 @@ def estimate_sigma(
 def _sources(protocol: Protocol, spatial: bool) -> list[_Source]:
     """The lowest b-values that together give enough degrees of freedom."""
     least = 2 if spatial else FEWEST
-    found = [_source(0, volumes, np.ones((len(volumes), 1)), True) for volumes in protocol.references]
+    found = [_source(0, volumes, _reference_design(protocol, volumes), True) for volumes in protocol.references]
     for shell in protocol.shells:
         if protocol.bvecs is None or shell.bshape == 0:
             found.append(_source(shell.b, shell.volumes, np.ones((len(shell), 1)), True))
@@ -98,6 +98,15 @@ def _sources(protocol: Protocol, spatial: bool) -> list[_Source]:
             chosen.append(source)
             total += source.residuals.shape[1]
     return chosen if total >= least else []
+
+
+def _reference_design(protocol: Protocol, volumes: np.ndarray) -> np.ndarray:
+    """A "b = 0" of 50 s/mm² is weighted by several percent, which is not noise."""
+    ones = np.ones((len(volumes), 1))
+    if protocol.bvals[volumes].max() <= 20:
+        return ones
+    weighting = protocol.bvals[:, None] if protocol.bvecs is None else protocol.btensors.reshape(-1, 9)
+    return np.column_stack([ones, weighting[volumes]])
 
 
 def _source(b: float, volumes: np.ndarray, design: np.ndarray, clean: bool) -> _Source:

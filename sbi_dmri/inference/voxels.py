@@ -7,10 +7,13 @@ from numpy.typing import ArrayLike
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
+from sbi_dmri.inference.consistency import contradictions
+from sbi_dmri.inference.free_water import ventricle_diffusivity
 from sbi_dmri.inference.masking import automatic_mask
 from sbi_dmri.inference.noise import estimate_sigma
 from sbi_dmri.inference.status import REASONS, Status, triage
 
+_SIGMA_MISMATCH = 1.4
 _OFTEN_NEGATIVE = 0.02  # of the highest shell's values; interpolation alone leaves far fewer
 
 
@@ -46,7 +49,9 @@ class Voxels:
             inside, method = as_mask(mask, signal.shape[:-1], "mask"), "given"
         with np.errstate(over="ignore"):
             values = signal[inside].astype(np.float32, copy=False)
-        return cls(protocol, inside, method, values, *triage(values, protocol))
+        voxels = cls(protocol, inside, method, values, *triage(values, protocol))
+        voxels.warnings += contradictions(values[voxels._some()], protocol)
+        return voxels
 
     @property
     def usable(self) -> np.ndarray:
@@ -54,12 +59,12 @@ class Voxels:
 
     def is_real_valued(self) -> bool:
         """Whether negative values are too common for magnitude data."""
-        rows = np.flatnonzero(self.usable)
         highest = max(self.protocol.shells, key=lambda shell: shell.b).volumes
-        sample = self.signal[rows[:: len(rows) // 10_000 + 1]][:, highest]
+        sample = self.signal[self._some()][:, highest]
         return bool(sample.size and np.mean(sample < 0) > _OFTEN_NEGATIVE)
 
-    def set_sigma(self, sigma: ArrayLike) -> None:
+    def set_sigma(self, sigma: ArrayLike, coils: int | None) -> None:
+        """`coils` is as for `estimate_sigma`, with which a σ that is given is cross-checked."""
         values = np.asarray(sigma, dtype=np.float32)
         if values.ndim and values.shape != self.mask.shape:
             raise InputError(f"σ has shape {values.shape} and the image {self.mask.shape}. Give a number or a map.")
@@ -68,6 +73,32 @@ class Voxels:
         if not valid.any():
             raise InputError("σ is nowhere a positive number. Give it in the image's units, or leave it out.")
         self.status[self.usable & ~valid] = Status.NO_SIGMA
+        rows = self._some()
+        own = estimate_sigma(self.signal[rows], self.protocol, np.ones(len(rows), bool), coils) if len(rows) else None
+        if own is None or own.caveat:
+            return
+        ratio = float(np.median(own.sigma / self.sigma[rows]))
+        margin = _SIGMA_MISMATCH * (1 + 3 * own.error[0] / np.sqrt(len(rows)))
+        if ratio > margin:
+            self.warnings.append(
+                f"The scan scatters {ratio:.1f} times as much as the σ given, so the intervals are too narrow. "
+                "Check that σ is in the image's units, or leave it out."
+            )
+        elif ratio < 1 / margin:
+            self.warnings.append(
+                f"The scan scatters only {ratio:.2f} times as much as the σ given. If it was denoised, that is "
+                "expected, and the intervals are on the safe side; if not, check σ."
+            )
+
+    def free_water(self, image: ArrayLike, ventricles: ArrayLike, coils: int | None) -> float:
+        """The diffusivity in a mask of the ventricles, which may reach outside `mask`."""
+        inside, floor = as_mask(ventricles, self.mask.shape, "ventricle mask"), 0.0
+        if self.sigma is not None:
+            near = self.usable & inside[self.mask]
+            floor = (2 * coils if coils else 1) * float(np.median(self.sigma[near if near.any() else self.usable])) ** 2
+        found, doubts = ventricle_diffusivity(np.atleast_2d(image)[inside], self.protocol, floor)
+        self.warnings += doubts
+        return found
 
     def estimate_sigma(self, coils: int | None) -> None:
         """Leaves `sigma` as None if the protocol cannot tell."""
@@ -102,6 +133,11 @@ class Voxels:
             return None
         s0 = self.s0[self.usable]
         return s0 / np.maximum(self.sigma[self.usable], 1e-6 * s0)
+
+    def _some(self) -> np.ndarray:
+        """The rows of a few thousand usable voxels."""
+        rows = np.flatnonzero(self.usable)
+        return rows[:: len(rows) // 4000 + 1]
 
 
 def as_mask(values: ArrayLike, shape: tuple[int, ...], name: str) -> np.ndarray:

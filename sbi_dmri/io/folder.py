@@ -15,33 +15,37 @@ FORMAT_VERSION = 1
 _STAGING = ".sbi-dmri-"
 
 
-def check_output(out: Path, overwrite: bool) -> None:
+def check_output(out: Path, overwrite: bool, command: str) -> None:
     """Refuse `out` now, rather than after minutes of work."""
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Give a folder as --out.")
     if _has_content(out):
         if not overwrite:
             raise InputError(f"{out} already exists. Choose another --out, or add --overwrite.")
-        _written(out)
+        _written(out, command)
     with _staging(out):
         pass
 
 
 @contextmanager
-def output_folder(out: Path, overwrite: bool, record: dict[str, Any]) -> Iterator[Path]:
+def output_folder(out: Path, overwrite: bool, command: str, record: dict[str, Any]) -> Iterator[Path]:
     """A folder to write into, which becomes `out` with `record` as its run.json.
 
     Overwriting removes only the files that the old run.json lists, and only once the new ones are complete.
     """
-    check_output(out, overwrite)
+    check_output(out, overwrite, command)
     with _staging(out) as staging:
         yield staging
         files = sorted(path.relative_to(staging).as_posix() for path in staging.rglob("*") if path.is_file())
-        text = json.dumps({"format_version": FORMAT_VERSION} | record | {"files": files}, indent=1, ensure_ascii=False)
+        text = json.dumps(
+            {"format_version": FORMAT_VERSION, "command": command} | record | {"files": files},
+            indent=1,
+            ensure_ascii=False,
+        )
         (staging / RECORD).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
-        check_output(out, overwrite)
+        check_output(out, overwrite, command)
         if out.exists():
-            _replace_files(out, staging, files)
+            _replace_files(out, staging, command, files)
         else:
             out.parent.mkdir(parents=True, exist_ok=True)
             staging.rename(out)
@@ -62,27 +66,34 @@ def _staging(out: Path) -> Iterator[Path]:
         shutil.rmtree(staging, ignore_errors=True)
 
 
-def _written(out: Path) -> list[Path]:
+def _written(out: Path, command: str) -> list[Path]:
     """The files of ours in `out`."""
     if not _has_content(out):
         return []
     try:
-        listed = [out / name for name in json.loads((out / RECORD).read_text(encoding="utf-8"))["files"]]
+        record = json.loads((out / RECORD).read_text(encoding="utf-8"))
+        listed, author = [out / name for name in record["files"]], record["command"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
             f"{out} holds files, but no {RECORD} of ours, so it is not overwritten. Choose another --out."
         ) from error
+    if author != command:  # its files may well be this command's input
+        raise InputError(
+            f"{out} was written by `{author}`, so `{command}` does not overwrite it. Choose another --out."
+        )
     return [path for path in listed if path.parent.resolve().is_relative_to(out.resolve()) and not path.is_dir()]
 
 
-def _replace_files(out: Path, staging: Path, files: list[str]) -> None:
-    old = _written(out)
+def _replace_files(out: Path, staging: Path, command: str, files: list[str]) -> None:
+    old = _written(out, command)
     if clash := next((out / name for name in files if (out / name).exists() and out / name not in old), None):
         raise InputError(f"{clash} was not written by the earlier run, and would be lost. Move it away.")
     # Until the swap is complete, the record says so, and lists the files of both runs.
     both = sorted({*files, *(path.relative_to(out).as_posix() for path in old)})
     interim = staging / "interim.json"
-    interim.write_text(json.dumps({"format_version": FORMAT_VERSION, "incomplete": True, "files": both}))
+    interim.write_text(
+        json.dumps({"format_version": FORMAT_VERSION, "command": command, "incomplete": True, "files": both})
+    )
     interim.replace(out / RECORD)
     for path in old:
         path.unlink(missing_ok=True)

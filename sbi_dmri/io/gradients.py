@@ -1,7 +1,9 @@
 """Gradient tables: FSL's pair of files, or one file of x y z b."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,33 +34,50 @@ class Tables:
         return {name: str(value) for name, value in values.items() if value is not None}
 
 
-def read_protocol(tables: Tables, image: Path | None = None, n_volumes: int | None = None) -> Protocol:
-    """Whatever `tables` leaves open is looked for beside `image`, or else beside the b-values."""
+def located(tables: Tables, image: Path | None = None) -> Tables:
+    """With whatever was left open looked for beside `image`, or else beside the b-values."""
     beside = image or Path(tables.grad or tables.bval or "")
-    bvecs: np.ndarray | None
+    found: dict[str, Any] = {name: _sibling(beside, name) for name in PER_VOLUME if getattr(tables, name) is None}
     if tables.grad is not None:
         if tables.bval is not None or tables.bvec is not None:
             raise InputError(f"{tables.grad}: --grad replaces --bval and --bvec. Give one or the other.")
-        sources = [Path(tables.grad)]
+        return replace(tables, **found)
+    bval = tables.bval or (image and _sibling(image, "bval", "bvals"))
+    if not bval:
+        where = f"{image}: there is no {_stem(image)}.bval beside it" if image else "There are no b-values"
+        raise InputError(f"{where}. Give --bval and --bvec, or --grad.")
+    bvec = tables.bvec or _sibling(Path(bval), "bvec", "bvecs") or _sibling(beside, "bvec", "bvecs")
+    return replace(tables, bval=bval, bvec=bvec, **found)
+
+
+def with_sidecars(tables: Tables, images: Sequence[Path], counts: Sequence[int]) -> Tables:
+    """For images that share one gradient table: each still has its own shapes and timings beside it."""
+    for name in PER_VOLUME:
+        files = [_sibling(image, name) for image in images]
+        if getattr(tables, name) is not None or not any(files):
+            continue
+        if not all(files):
+            raise InputError(f"{images[files.index(None)]} has no .{name} beside it, but other runs do. Add one.")
+        parts = [np.broadcast_to(np.asarray(per_volume(name, f, n)), n) for f, n in zip(files, counts, strict=True)]
+        tables = replace(tables, **{name: np.concatenate(parts).tolist()})
+    return tables
+
+
+def read_protocol(tables: Tables, image: Path | None = None, n_volumes: int | None = None) -> Protocol:
+    tables = located(tables, image)
+    sources = [Path(path) for path in (tables.grad, tables.bval, tables.bvec) if path]
+    bvecs: np.ndarray | None
+    if tables.grad is not None:
         bvals, bvecs = _read_grad(sources[0])
     else:
-        bval = tables.bval or (image and _sibling(image, "bval", "bvals"))
-        if not bval:
-            where = f"{image}: there is no {_stem(image)}.bval beside it" if image else "There are no b-values"
-            raise InputError(f"{where}. Give --bval and --bvec, or --grad.")
-        bvec = tables.bvec or _sibling(Path(bval), "bvec", "bvecs") or _sibling(beside, "bvec", "bvecs")
-        sources = [Path(path) for path in (bval, bvec) if path]
         bvals = read_vector(sources[0])
-        bvecs = _read_bvecs(Path(bvec), sources[0], len(bvals)) if bvec else None
+        bvecs = _read_bvecs(sources[1], sources[0], len(bvals)) if tables.bvec else None
     if n_volumes is not None and len(bvals) != n_volumes:
         raise InputError(
             f"{sources[0]} has {len(bvals)} b-values, but {image} has {n_volumes} volumes. "
             "Give the table that belongs to this image."
         )
-    extras = {}
-    for name in PER_VOLUME:
-        value = getattr(tables, name)
-        extras[name] = per_volume(name, _sibling(beside, name) if value is None else value, len(bvals))
+    extras = {name: per_volume(name, getattr(tables, name), len(bvals)) for name in PER_VOLUME}
     try:
         return Protocol(bvals, bvecs, **extras)
     except InputError as error:

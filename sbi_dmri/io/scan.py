@@ -9,7 +9,7 @@ import numpy as np
 from sbi_dmri.acquisition.protocol import Protocol, join
 from sbi_dmri.errors import InputError
 from sbi_dmri.io.frames import fsl_to_scanner
-from sbi_dmri.io.gradients import Tables, overlooked, read_protocol
+from sbi_dmri.io.gradients import Tables, located, overlooked, read_protocol, with_sidecars
 from sbi_dmri.io.images import Grid, open_image, read_volumes
 
 # Runs are normalised together, so their b = 0 signals must agree: beyond these, warn and refuse.
@@ -23,6 +23,7 @@ class Scan:
     Attributes:
         signal: [x, y, z, volumes], float32.
         to_scanner: the 3×3 that takes the b-vectors to the scanner's frame.
+        tables: where the protocol was read from.
         warnings: doubts about the files.
     """
 
@@ -30,6 +31,7 @@ class Scan:
     protocol: Protocol
     grid: Grid = field(repr=False)
     to_scanner: np.ndarray = field(repr=False)
+    tables: list[dict[str, str]] = field(repr=False)
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -37,7 +39,7 @@ class Scan:
         return self.grid.affine
 
 
-def read_scan(paths: Sequence[Path], tables: Sequence[Tables]) -> Scan:
+def read_scan(paths: Sequence[Path], tables: Sequence[Tables], max_b: float | None = None) -> Scan:
     """`tables` has one entry per image, or a single one for the images joined."""
     opened = [open_image(path) for path in paths]
     grid, counts = opened[0][1], [count for _, _, count in opened]
@@ -48,14 +50,28 @@ def read_scan(paths: Sequence[Path], tables: Sequence[Tables]) -> Scan:
     if len(tables) == len(paths):
         protocol = join([read_protocol(*run) for run in zip(tables, paths, counts, strict=True)])
     else:
+        tables = [with_sidecars(tables[0], paths, counts)]
         protocol = read_protocol(tables[0], paths[0], sum(counts))
     runs = [read_volumes(path)[0] for path in paths]
     signal = runs[0] if len(runs) == 1 else np.concatenate(runs, 3)
     warnings = [warning for own, path in zip(tables, paths, strict=False) for warning in overlooked(own, path)]
     warnings += _check_gains(paths, signal, protocol, np.repeat(np.arange(len(paths)), counts))
+    if not (used := up_to(protocol, max_b)).all():
+        signal, protocol = signal[..., used], protocol.take(used)
+    sources = [located(own, path).given() for own, path in zip(tables, paths, strict=False)]
     # A one-file table is in the scanner's frame already, as MRtrix writes it.
     to_scanner = np.eye(3) if tables[0].grad is not None else fsl_to_scanner(grid.affine)
-    return Scan(signal, protocol, grid, to_scanner, list(dict.fromkeys(warnings)))
+    return Scan(signal, protocol, grid, to_scanner, sources, list(dict.fromkeys(warnings)))
+
+
+def up_to(protocol: Protocol, max_b: float | None) -> np.ndarray:
+    """Which volumes are b = 0, or in a shell that reaches no higher than `max_b`, give or take its jitter."""
+    used = protocol.is_b0.copy()
+    for shell in protocol.shells:
+        used[shell.volumes] = max_b is None or shell.bval <= 1.02 * max_b
+    if not used[~protocol.is_b0].any():
+        raise InputError(f"There is no shell up to b = {max_b:g} s/mm². Raise --max-b.")
+    return used
 
 
 def tables_per_image(n_images: int, **options: Sequence[object] | None) -> list[Tables]:

@@ -11,6 +11,7 @@ from sbi_dmri.errors import InputError
 
 LARGEST = 32 * 2**20  # bytes; a table of a million volumes would fit
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?nan", re.IGNORECASE)
+_DOTTED = re.compile(r"[1-9]\d?\.\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -26,6 +27,11 @@ def read_table(path: Path) -> np.ndarray:
     decimal_comma = not any("." in line for _, line in numbered) and any(
         re.search(r"\d,\d", line) and re.search(r"\d\s*;\s*[-+\d]|\d\s+[-+\d]", line) for _, line in numbered
     )
+    fields = [field for _, line in numbered for field in _fields(line, decimal_comma)]
+    dotted = [field for field in fields if _DOTTED.fullmatch(field)]
+    rest = [field for field in fields if not _DOTTED.fullmatch(field)]
+    if dotted and all(field.isdigit() and len(field) <= 3 for field in rest) and any(len(field) == 3 for field in rest):
+        raise InputError(f"{path}: the point in {dotted[0]} could mark decimals or thousands. Write it with no mark.")
     rows = [_numbers(path, number, line, decimal_comma) for number, line in numbered]
     for (number, _), row in zip(numbered, rows, strict=True):
         if len(row) != len(rows[0]):

@@ -23,6 +23,7 @@ class _Entry:
     timed: bool = False
     few_shells: tuple[int, str] = (1, "")  # the fewest distinct shells that will do
     low_b: tuple[float, str] = (0, "")  # the least b, in s/mm², that the highest shell must reach
+    high_b: tuple[float, str] = (np.inf, "")  # the b above which tissue departs from the model
     one_time: str = ""
     no_directions: str = ""
     needs_directions: bool = False
@@ -36,14 +37,16 @@ MODELS = {
     "standard": _Entry("standard.Standard", False, (2, f"{_WHITE} f_w"), (1800, _WHITE), no_directions="p2"),
     "noddida": _Entry("noddida.Noddida", False, (2, _WHITE), (1800, _WHITE), no_directions="c2 odi"),
     "noddi": _Entry("noddi.Noddi", False, (2, "ndi fwf"), (1500, "ndi"), no_directions="odi"),
-    "dti": _Entry("dti.Dti", no_directions="fa ad rd", needs_directions=True),
+    "dti": _Entry("dti.Dti", high_b=(1500, "fa md ad rd"), no_directions="fa ad rd", needs_directions=True),
     "diamond": _Entry("diamond.Diamond", False, (2, _FASCICLES), needs_directions=True),
     "diamond_m2": _Entry("diamond.DiamondM2", False, (3, _FASCICLES), needs_directions=True),
     "multitensor": _Entry("multitensor.MultiTensor", False, (2, _FASCICLES), needs_directions=True),
     "sandi": _Entry("sandi.Sandi", True, **_SANDI),  # type: ignore[arg-type]
     "sandi_radius": _Entry("sandi.SandiRadius", True, one_time="r_s D_s", **_SANDI),  # type: ignore[arg-type]
-    "nexi": _Entry("nexi.Nexi", True, (3, "f_n D_n D_e t_ex"), (3000, "f_n D_n t_ex"), "t_ex"),
-    "sandix": _Entry("sandix.Sandix", True, (4, f"{_SOMA} D_e t_ex"), (3000, f"{_SOMA} t_ex"), "t_ex f_s f_e D_e"),
+    "nexi": _Entry("nexi.Nexi", True, (3, "f_n D_n D_e t_ex"), (3000, "f_n D_n t_ex"), one_time="t_ex"),
+    "sandix": _Entry(
+        "sandix.Sandix", True, (4, f"{_SOMA} D_e t_ex"), (3000, f"{_SOMA} t_ex"), one_time="t_ex f_s f_e D_e"
+    ),
 }
 
 
@@ -84,10 +87,11 @@ def suitability(name: str, protocol: Protocol) -> Suitability:
     n_shells = len({(levels[i], s.bshape, times[i]) for i, s in enumerate(shells)})
     weighted = np.concatenate([shell.volumes for shell in shells])
     oriented = protocol.bvecs is not None and supported_order(protocol.bvecs[weighted], 2) == 2
-    fewest, least_b = entry.few_shells[0], entry.low_b[0]
+    fewest, least_b, most_b = entry.few_shells[0], entry.low_b[0], entry.high_b[0]
     lacks = [
         (n_shells < fewest, f"it has {n_shells} shell(s), of the {fewest} needed", entry.few_shells[1]),
         (1000 * b.max() < 0.97 * least_b, f"its highest b is below {least_b:.0f} s/mm²", entry.low_b[1]),
+        (970 * b.max() > most_b, f"the model fails above b = {most_b:.0f} (see --max-b)", entry.high_b[1]),
         (len(set(times)) == 1, "it has one diffusion time", entry.one_time),
         (not oriented, "it has too few gradient directions", entry.no_directions),
     ]

@@ -1,8 +1,9 @@
 """What a tissue model is: parameters with a prior, and a signal."""
 
 import itertools
-import math
-from collections.abc import Mapping, Sequence
+import traceback
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import ClassVar
 
@@ -84,16 +85,25 @@ class Model:
         self._check_protocol()
         self.chosen = self._checked_options(options or {})
         self.prior_changes = {name: as_bounds(name, value) for name, value in (prior or {}).items()}
-        self.prior = Prior(self.parameters()).scaled(self.free_water / FREE_WATER)
+        with _users_code(self):
+            self.prior = Prior(self.parameters()).scaled(self.free_water / FREE_WATER)
         self.prior = self.prior.with_bounds(self._checked_bounds(self._own_bounds(dict(self.prior_changes))))
 
     @cached_property
     def reported(self) -> list[Parameter]:
         """Everything that gets maps, with its range: free parameters, derived ones, then p2."""
         found = [p for p in self.prior.parameters.values() if not p.is_fixed]
-        for name, values in self.derived(self.prior.from_unit(self._extremes(4096))).items():
-            low, high = float(values.min()), float(values.max())
-            if high - low > 1e-6 * abs(high) or math.isnan(high):
+        with _users_code(self):
+            derived = self.derived(self.prior.from_unit(self._extremes(4096)))
+        for name, values in derived.items():
+            values = values[~values.isnan()] if values.isnan().float().mean() < 0.1 else values  # 0/0 in a corner
+            low, high, bulk = float(values.min()), float(values.max()), values.quantile(0.99) - values.quantile(0.01)
+            if not high - low <= 50 * bulk + 1e-6:
+                raise InputError(
+                    f"The derived {name} runs from {low:.3g} to {high:.3g} over the prior, far beyond its usual "
+                    "values, so it cannot be mapped. Derive something bounded, or narrow the prior."
+                )
+            if high - low > 1e-6 * abs(high):
                 found.append(Parameter(name, round(low, 6), round(high, 6), self.units.get(name, "")))
         return found + [_P2] * self.reports_p2
 
@@ -106,8 +116,9 @@ class Model:
         """`n` tissues from the prior, on the generator's device."""
         u = torch.rand(n, len(self.prior.coordinates), generator=generator, device=generator.device)
         tissue = self.prior.from_unit(u)
-        tissue |= self.derived(tissue)
-        return tissue | self.orientation(tissue, generator)
+        with _users_code(self):
+            tissue |= self.derived(tissue)
+            return tissue | self.orientation(tissue, generator)
 
     def to_unit(self, tissue: Tissue) -> tuple[Tensor, Tensor]:
         """The joint posterior's coordinates [n, coordinates], and the log Jacobian [n] of that map."""
@@ -127,7 +138,16 @@ class Model:
 
     @cached_property
     def _convolution(self) -> Convolution:
-        return self._convolve(self.kernel)
+        with _users_code(self):
+            convolution = self._convolve(self.kernel)
+            if type(self).signal is Model.signal:
+                tissue = self.prior.from_unit(self._extremes(8)[-8:])
+                p = {name: values[:, None, None] for name, values in (tissue | self.derived(tissue)).items()}
+                zero = torch.zeros(1, 1, dtype=torch.float64)
+                at_b0 = self.kernel(p, Encoding(zero, zero, ((10.0, 30.0),)))
+                if (at_b0 - 1).abs().max() > 1e-3:
+                    raise InputError(f"The kernel of {self.name} is not 1 at b = 0. Make its fractions sum to 1.")
+        return convolution
 
     def _convolve(self, kernel: Kernel) -> Convolution:
         extremes = self.prior.from_unit(self._extremes(64))
@@ -173,4 +193,26 @@ class Model:
             if (low < 0 <= default.low) or (is_fraction and high > 1):
                 allowed = "from 0 to 1" if is_fraction else "at or above 0"
                 raise InputError(f"The prior of {name} is {low:g} to {high:g}. Keep it {allowed}.")
+            if default.unit and 0 < high < default.low / 20:
+                raise InputError(
+                    f"The prior of {name} ends at {high:g}, far below any tissue. Give it in {default.unit}."
+                )
         return bounds
+
+
+@contextmanager
+def _users_code(model: Model) -> Iterator[None]:
+    """A slip in a user's model is bad input, and is reported with its line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if type(model).__module__.startswith("sbi_dmri."):
+            raise
+        ours = __file__.removesuffix("model.py")
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(ours)]
+        where = f" in {frames[0].filename}, line {frames[0].lineno}," if frames else ""
+        raise InputError(
+            f"The model {model.name} fails{where} with {type(error).__name__}: {error}. Correct it."
+        ) from error

@@ -38,6 +38,11 @@ class Noise:
         if not 0 < self.snr_min <= self.snr_max < float("inf"):
             raise InputError(f"The SNR range is {self.snr_min} to {self.snr_max}. Give 0 < minimum ≤ maximum.")
 
+    @property
+    def magnitude_coils(self) -> int | None:
+        """None for real-valued data, which have no noise floor."""
+        return None if self.kind == "gaussian" else self.coils
+
     def draw_snr(self, n: int, generator: torch.Generator) -> Tensor:
         u = torch.rand(n, generator=generator, device=generator.device)
         return self.snr_min * (self.snr_max / self.snr_min) ** u

@@ -83,17 +83,15 @@ def compare(
     """One posterior is trained for each model, on all the resamples, which are the same for every model."""
     where, warnings = torch_device(device), Warnings()
     voxels = Voxels.select(signal, protocol, mask)
-    free_water = noise_rules.free_water(signal, voxels, ventricles, free_water_diffusivity)
+    chosen = noise_rules.settle(voxels, sigma, noise_rules.default(voxels, noise, warnings), None, warnings)
+    free_water = noise_rules.free_water(signal, voxels, chosen, ventricles, free_water_diffusivity)
     built = [model_type(model)(protocol, None, FREE_WATER if free_water is None else free_water) for model in models]
     names = [model.name for model in built]
     if len(set(names)) < len(names):
         raise InputError(f"The models {', '.join(names)} repeat a name. Give each once.")
     resamples = Resamples.draw(protocol, folds, bootstraps, seed)
-    chosen = noise_rules.settle(voxels, sigma, noise_rules.default(voxels, noise, warnings), None, warnings)
     noise_rules.screen(voxels, chosen, warnings)
     warnings.extend(voxels.warnings + voxels.losses())
-    if not voxels.usable.any():
-        raise InputError("No voxel has enough signal to compare models on. Check σ and the mask.")
     sigmas = [_own_sigma(voxels, kept, chosen) for kept in resamples.kept]
     if chosen.known and any(found is None for found in sigmas):
         chosen = noise_rules.without_sigma(chosen, warnings)
@@ -140,7 +138,7 @@ def _own_sigma(voxels: Voxels, kept: np.ndarray, noise: Noise) -> np.ndarray | N
     subset = replace(
         voxels, protocol=voxels.protocol.take(kept), signal=voxels.signal[:, kept], sigma=None, warnings=[]
     )
-    subset.estimate_sigma(None if noise.kind == "gaussian" else noise.coils)
+    subset.estimate_sigma(noise.magnitude_coils)
     return subset.noise_inputs()
 
 

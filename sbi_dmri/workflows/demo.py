@@ -18,10 +18,10 @@ STEPS = 2000  # shorter than a real training, so that the demo takes about a min
 
 
 def demo(out: Path, overwrite: bool, steps: int | None, seed: int, device: str) -> None:
-    check_output(out, overwrite)
+    check_output(out, overwrite, "demo")
     phantom = simulate(Protocol.named("demo"), "standard", snr=SNR, phantom=True, seed=seed)
     result = fit(phantom.signal, phantom.protocol, "standard", steps=STEPS if steps is None else steps, device=device)
-    with output_folder(out, overwrite, run_record(result, {"dwi": ["phantom/dwi.nii.gz"]}, seed)) as folder:
+    with output_folder(out, overwrite, "demo", run_record(result, {"dwi": ["phantom/dwi.nii.gz"]}, seed)) as folder:
         grid = write_simulation(folder / "phantom", phantom)
         write_maps(folder, result, grid)
         write_overview(folder / "overview.png", result, grid, phantom.truth)

@@ -68,17 +68,18 @@ def fit(
     given, path = _given_posterior(posterior, model, steps)
     voxels = Voxels.select(signal, protocol, mask)
     warnings = Warnings()
-    free_water_diffusivity = noise_rules.free_water(signal, voxels, ventricles, free_water_diffusivity)
-    built = _model(model, given, protocol, prior, free_water_diffusivity, model_options)
     source = str(path or "The posterior")
+    chosen_noise = given.noise if given else noise_rules.default(voxels, noise, warnings)
+    chosen_noise = noise_rules.settle(voxels, sigma, chosen_noise, None if given is None else source, warnings)
+    free_water = noise_rules.free_water(signal, voxels, chosen_noise, ventricles, free_water_diffusivity)
+    built = _model(model, given, protocol, prior, free_water, model_options)
     if given is not None:
         given = given.transferred(built, source)
         _check_settings(given, noise, summary, source)
 
     log.info("Mask: %s (%d voxels).", voxels.mask_method, len(voxels.status))
-    chosen_noise = given.noise if given else noise_rules.default(voxels, noise, warnings)
-    chosen_noise = noise_rules.settle(voxels, sigma, chosen_noise, None if given is None else source, warnings)
     warnings.extend(voxels.warnings + structural_warnings(built) + _protocol_warnings(protocol))
+    snr = noise_rules.screen(voxels, chosen_noise, warnings)
     in_cache = False
     if given is None:
         used, path, in_cache = train.cached(built, chosen_noise, summary, steps, where, progress)
@@ -89,7 +90,6 @@ def fit(
     for note in notes:
         log.info(note)
 
-    snr = noise_rules.screen(voxels, used.noise, warnings)
     warnings.extend(posterior_warnings(used, snr if used.noise.known else None))
     features = maps.extract_features(
         used, voxels.signal, voxels.noise_inputs(), np.flatnonzero(voxels.usable), chunk_size
@@ -153,8 +153,8 @@ def _protocol_warnings(protocol: Protocol) -> list[str]:
     warnings = []
     if protocol.bvecs is None:
         warnings.append(
-            "There are no b-vectors, so the volumes are taken as direction averages. Averaging keeps the noise "
-            "floor of magnitude data, which must have been removed beforehand."
+            "There are no b-vectors, so the volumes are taken as direction averages; if they are not, give --bvec. "
+            "Averaging keeps the noise floor of magnitude data, which must have been removed beforehand."
         )
     if len(protocol.echoes) > 1:
         warnings.append("Each echo time is normalised by its own b = 0, but fractions remain weighted by T2.")

@@ -43,6 +43,8 @@ def main(arguments: Sequence[str]) -> None:
         hydra.main(str(config_folder()), "train", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(f"{_explained(error)} `sbi-dmri train --help` lists the settings.") from error
+    except OSError as error:
+        raise InputError(f"{error.filename} cannot be written ({error.strerror}). Choose another out.") from error
     finally:
         sys.argv = saved
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from sbi_dmri.acquisition.protocol import Protocol
-from sbi_dmri.inference.free_water import ventricle_diffusivity
 from sbi_dmri.inference.voxels import Voxels
 from sbi_dmri.io.scan import Scan
 from sbi_dmri.simulators.catalogue import MODELS, suitability
@@ -26,16 +25,17 @@ def inspect_scan(
     if found["warnings"]:
         return found
     voxels = Voxels.select(scan.signal, scan.protocol, mask)
-    real_valued = voxels.is_real_valued()
+    real_valued = scan.protocol.bvecs is None or voxels.is_real_valued()
+    coils = None if real_valued else 1
     if sigma is None:
-        voxels.estimate_sigma(None if real_valued else 1)
+        voxels.estimate_sigma(coils)
     else:
-        voxels.set_sigma(sigma)
+        voxels.set_sigma(sigma, coils)
     noise: dict[str, Any] = {"kind": "gaussian" if real_valued else "rician", "sigma": None, "snr": None}
     if voxels.sigma is not None and (snr := voxels.snr()) is not None and snr.size:
         noise |= {"sigma": float(np.median(voxels.sigma[voxels.usable])), "snr": float(np.median(snr))}
     if ventricles is not None:
-        found["free_water_diffusivity"] = ventricle_diffusivity(scan.signal[ventricles], scan.protocol)
+        found["free_water_diffusivity"] = voxels.free_water(scan.signal, ventricles, coils)
     return found | {
         "mask": {"voxels": len(voxels.status), "method": voxels.mask_method},
         "noise": noise | {"method": voxels.sigma_method},

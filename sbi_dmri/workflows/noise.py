@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_dmri.errors import InputError
-from sbi_dmri.inference.free_water import ventricle_diffusivity
 from sbi_dmri.inference.status import Status
-from sbi_dmri.inference.voxels import Voxels, as_mask
+from sbi_dmri.inference.voxels import Voxels
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.workflows.runtime import Warnings
 
@@ -20,18 +19,21 @@ UNKNOWN_SNR_MIN = 10.0  # without σ, the posterior averages over the SNRs that 
 _SNR_MARGIN = 0.8  # a voxel this far below the training range still resembles noisy draws from its edge
 
 
-def free_water(signal: ArrayLike, voxels: Voxels, ventricles: ArrayLike | None, given: float | None) -> float | None:
+def free_water(
+    signal: ArrayLike, voxels: Voxels, noise: Noise, ventricles: ArrayLike | None, given: float | None
+) -> float | None:
     if ventricles is None:
         return given
     if given is not None:
         raise InputError("--ventricles measures the free-water diffusivity, which is given too. Give one of them.")
-    inside = as_mask(ventricles, voxels.mask.shape, "ventricle mask")
-    found = ventricle_diffusivity(np.atleast_2d(signal)[inside], voxels.protocol)
+    found = voxels.free_water(signal, ventricles, noise.magnitude_coils)
     log.info("Free water diffuses at %.2f µm²/ms in the ventricles.", found)
     return found
 
 
 def default(voxels: Voxels, noise: Noise | str | None, warnings: Warnings) -> Noise:
+    if noise is None and voxels.protocol.bvecs is None:
+        noise = "gaussian"  # an average's scatter is normal, and far below any floor, which must be gone already
     if noise is None and voxels.is_real_valued():
         warnings.add("Many values are negative, so the data are taken as real-valued, with Gaussian noise.")
         noise = "gaussian"
@@ -48,9 +50,9 @@ def settle(voxels: Voxels, sigma: ArrayLike | None, noise: Noise, fixed_by: str 
     if fixed_by and noise.kind != "gaussian" and voxels.is_real_valued():
         warnings.add(f"Many values are negative, but the posterior expects magnitudes ({noise.kind} noise).")
     if sigma is not None:
-        voxels.set_sigma(sigma)
+        voxels.set_sigma(sigma, noise.magnitude_coils)
     else:
-        voxels.estimate_sigma(None if noise.kind == "gaussian" else noise.coils)
+        voxels.estimate_sigma(noise.magnitude_coils)
     if voxels.sigma is not None:
         log.info("σ: %s; median %.3g.", voxels.sigma_method, np.nanmedian(voxels.sigma))
         if not noise.known and sigma is not None:
@@ -81,7 +83,10 @@ def screen(voxels: Voxels, noise: Noise, warnings: Warnings) -> float | None:
     voxels.status[voxels.usable & (voxels.s0 < _SNR_MARGIN * noise.snr_min * voxels.sigma)] = Status.LOW_SNR
     snr = voxels.snr()
     if snr is None or not snr.size:
-        return None
+        raise InputError(
+            f"Every voxel has an SNR below {noise.snr_min:g}, so none can be fitted. Check the mask, and that σ is "
+            "in the image's units."
+        )
     median = float(np.median(snr))
     if median > 1.25 * noise.snr_max:
         warnings.add(

@@ -152,10 +152,15 @@ def _run_in_folder(
 
     key, path = cache.key(posterior, config), out / checkpoint.FILE_NAME
     if path.exists() and not overwrite:
-        raise InputError(f"{path} already exists. Choose another out, or set overwrite=true.")
+        tensors, header = checkpoint.read_tensors(path)
+        if header.get("training", {}).get("key") != key:
+            raise InputError(f"{path} already exists, with other settings. Choose another out, or set overwrite=true.")
+        log.info("%s is already trained with these settings.", path)
+        return checkpoint.restored(posterior, tensors, header)
     # Named by its key, so that only the same training ever resumes from it.
     state = out / f"{key}.partial"
     _optimise(posterior, config, device, state, progress)
+    posterior.training["key"] = key
     checkpoint.save(posterior, path)
     state.unlink(missing_ok=True)
     curve = posterior.training["curve"]

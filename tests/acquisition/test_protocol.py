@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from sbi_dmri import InputError, Protocol
 from sbi_dmri.acquisition import harmonics, matching
 from sbi_dmri.acquisition.directions import spread_directions
-from sbi_dmri.acquisition.named import SCHEMES
+from sbi_dmri.acquisition.named import NAMES
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -32,6 +32,13 @@ def test_close_shells_stay_apart_and_a_continuum_does_not_chain():
     assert len(Protocol(np.repeat(np.arange(0, 3001, 200), 3)).shells) == 15
     ramp = Protocol(np.arange(0, 3001, 10))
     assert max(np.ptp(ramp.b[shell.volumes]) / max(shell.b, 0.5) for shell in ramp.shells) <= 0.121
+
+
+@given(seeds)
+def test_a_posterior_trained_on_the_rounded_protocol_serves_the_scan(seed):
+    bvals = np.append(0, np.random.default_rng(seed).uniform(200, 4000, 100))
+    protocol = Protocol(bvals, np.vstack([[0, 0, 0], spread_directions(100)]))
+    assert matching.difference(protocol.rounded(), protocol, 1, False) is None
 
 
 def test_shape_timing_and_echo_time_each_split_a_shell():
@@ -109,7 +116,7 @@ def test_six_directions_are_the_icosahedron():
     np.testing.assert_allclose(np.abs(axes @ axes.T)[np.triu_indices(6, 1)], 1 / np.sqrt(5), atol=0.01)
 
 
-@pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_rotated_shuffled_protocol_is_the_same_to_a_posterior(name):
     protocol = Protocol.named(name)
     turned = changed(protocol, bvecs=Rotation.random(rng=0).apply(protocol.bvecs.copy()))

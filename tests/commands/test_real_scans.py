@@ -1,6 +1,7 @@
 """Short trainings on data that our simulators did not make. The full ones are in benchmarks/."""
 
 import numpy as np
+import pytest
 
 from benchmarks.common import fit, rician, scan
 
@@ -26,4 +27,27 @@ def test_monte_carlo_cylinders(shared):
     image, _ = scan("camino_cylinders")
     result = fit(rician(image.signal, 1 / 30, seed=0), image.protocol, "standard", steps=600)
     truth = np.loadtxt(shared / "camino_cylinders/true_fraction.txt")
-    assert np.abs((result["f"] * (1 - result["f_w"])).ravel() - truth).mean() < 0.07
+    assert np.abs((result["f"] * (1 - result["f_w"])).ravel() - truth).mean() < 0.05
+
+
+def test_sandi_explains_the_high_shells_of_a_real_voxel_by_its_sticks(shared):
+    image, _ = scan("hcp_mgh_voxel", small_delta=12.9, big_delta=21.8)
+    result = fit(image.signal, image.protocol, "sandi", steps=300)
+    # At b = 5, little but the sticks is left, and their mean is f √(π / 4bD).
+    values, sigma = image.signal.ravel(), result.sigma.item()
+    shell = np.sqrt(np.maximum(values[image.protocol.shells[2].volumes] ** 2 - sigma**2, 0)).mean()
+    sticks = result["f_n"].item() * np.sqrt(np.pi / (20 * result["D_n"].item()))
+    assert sticks == pytest.approx(shell / values[image.protocol.is_b0].mean(), rel=0.15)
+
+
+def test_a_liquid_crystal_is_mostly_sticks(shared):
+    image, _ = scan("liquid_crystal_btensor", bshape=shared / "liquid_crystal_btensor/bshape.txt")
+    result = fit(image.signal, image.protocol, "standard", steps=300)
+    assert np.median(result["f"][result.status == 1]) > 0.65 > 0.05 > np.median(result["f_w"][result.status == 1])
+
+
+def test_rodent_cortex_shows_fast_exchange(shared):
+    timings = {name: shared / f"exchange_slice/{name}.txt" for name in ("small_delta", "big_delta")}
+    image, mask = scan("exchange_slice", **timings)
+    result = fit(image.signal, image.protocol, "nexi", mask=mask, steps=400, model_options={"pulses": "short"})
+    assert np.median(result["t_ex"][19:23, 40:60]) < 10 and 0.3 < np.median(result["f_n"][19:23, 40:60]) < 0.7

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from sbi_dmri import InputError, Protocol, fit, load_posterior, simulate
-from sbi_dmri.acquisition.named import SCHEMES
+from sbi_dmri.acquisition.named import NAMES
 from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.simulators.catalogue import MODELS
 from sbi_dmri.summaries.catalogue import SUMMARIES
@@ -25,8 +25,10 @@ def test_a_run_leaves_its_checkpoint_curve_and_settings(command, refused):
     out = Path("runs/sandi_hcp_mgh")
     assert {"posterior.safetensors", "loss.csv", "loss.png", "config.yaml"} <= {path.name for path in out.iterdir()}
     assert load_posterior(out).model.prior.parameters["D_n"].high == 2
-    assert "already exists" in refused(*arguments)
-    assert command(*arguments, "overwrite=true")[0] == 0
+    assert "already trained" in command(*arguments)[2]
+    assert "with other settings" in refused(*arguments, "trainer.seed=1")
+    assert command(*arguments, "trainer.seed=1", "overwrite=true")[0] == 0
+    assert "cannot be written" in refused(*arguments, f"out={out}/loss.csv")
 
 
 def test_a_sweep_on_the_users_own_protocol(command, tmp_path):
@@ -67,7 +69,7 @@ def test_bad_settings_are_refused(refused, arguments, cause):
     assert not [path for path in Path().rglob("*") if path.is_file()]
 
 
-@pytest.mark.parametrize(("group", "names"), [("model", MODELS), ("protocol", SCHEMES), ("summary", SUMMARIES)])
+@pytest.mark.parametrize(("group", "names"), [("model", MODELS), ("protocol", NAMES), ("summary", SUMMARIES)])
 def test_every_choice_has_a_config(group, names):
     assert set(names) <= {path.stem for path in (config_folder() / group).iterdir()}
 

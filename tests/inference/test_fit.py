@@ -106,6 +106,7 @@ def test_one_posterior_serves_another_free_water_diffusivity_at_scaled_b(posteri
         ({"noise": "gaussian"}, "rician noise"),
         ({"summary": "cumulants"}, "summary invariants"),
         ({"sigma": 0}, "positive"),
+        ({"sigma": 30}, "image's units"),
         ({"mask": np.ones(7)}, "shape"),
         ({"device": "abacus"}, "device"),
     ],
@@ -118,14 +119,14 @@ def test_settings_that_the_posterior_was_not_trained_for_are_refused(posterior, 
 def test_without_repeats_the_posterior_averages_over_sigma():
     protocol = Protocol([0, 1000, 2500, 5000, 1000, 2500, 5000], small_delta=5, big_delta=[12] * 4 + [35] * 3)
     snrs = np.geomspace(10, 1000, 17)[1::2]
-    made = [simulate(protocol, "nexi", 500, snr=snr, seed=i) for i, snr in enumerate(snrs)]
+    made = [simulate(protocol, "nexi", 500, snr=snr, noise="gaussian", seed=i) for i, snr in enumerate(snrs)]
     found = fit(np.concatenate([m.signal for m in made]), protocol, "nexi", steps=400, progress=False)
     assert any("averages over SNRs" in warning for warning in found.warnings) and np.isnan(found.sigma).all()
     truth = {name: np.concatenate([m.truth[name] for m in made]) for name in found.parameters}
     assert [row["coverage_90"] for row in scores(found, truth).values()] == pytest.approx([90] * 4, abs=4)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if built_in(name).summary == "invariants"])
 def test_no_tensor_is_tied_to_the_cpu(name):
     """The meta device holds no values, but refuses to mix with tensors left elsewhere, as a GPU does."""
     posterior = blank(built_in(name)(Protocol.named("multi_delta")), sbi_dmri.Noise(), "invariants", FlowConfig())

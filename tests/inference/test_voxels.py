@@ -8,6 +8,7 @@ from sbi_dmri import InputError, Noise, Protocol, load_scan, simulate
 from sbi_dmri.inference.free_water import ventricle_diffusivity
 from sbi_dmri.inference.masking import automatic_mask
 from sbi_dmri.inference.noise import estimate_sigma
+from sbi_dmri.inference.voxels import Voxels
 
 HCP = Protocol.named("hcp_1200")
 ONE_B0 = HCP.take(np.arange(17, len(HCP)))
@@ -51,7 +52,31 @@ def test_the_mask_of_a_real_slice_lies_in_the_given_one(shared):
 
 
 def test_ventricles_give_free_water_and_tissue_is_refused():
-    water = simulate(HCP, "standard", 100, snr=100, prior={"f_w": 1}, free_water_diffusivity=2.2).signal
-    assert ventricle_diffusivity(water, HCP) == pytest.approx(2.2, abs=0.02)
+    for diffusivity, snr in ((2.2, 100), (3, 20)):
+        water = simulate(HCP, "standard", 200, snr=snr, prior={"f_w": 1}, free_water_diffusivity=diffusivity).signal
+        found, doubts = ventricle_diffusivity(water, HCP, 2 / snr**2)
+        assert found == pytest.approx(diffusivity, abs=0.05) and bool(doubts) == (snr == 20)
     with pytest.raises(InputError, match="not free water"):
-        ventricle_diffusivity(simulate(HCP, "standard", 100, prior={"f_w": 0}).signal, HCP)
+        ventricle_diffusivity(simulate(HCP, "standard", 100, prior={"f_w": 0}).signal, HCP, 0)
+
+
+def test_slightly_weighted_references_are_not_taken_for_noise():
+    protocol = Protocol([0] * 12 + [50] * 12 + [1000], np.resize(HCP.bvecs[18:], (25, 3)))
+    signal = simulate(protocol, "standard", 500, snr=100).signal
+    assert np.median(estimate_sigma(signal, protocol, np.ones(500, bool)).sigma) == pytest.approx(0.01, rel=0.08)
+
+
+def test_a_scan_that_contradicts_its_table_or_its_sigma_is_warned_of():
+    signal = simulate(HCP, "noddi", 100, snr=10).signal
+
+    def warnings(signal, sigma=0.1):
+        voxels = Voxels.select(signal, HCP, None)
+        voxels.set_sigma(sigma, 1)
+        return " ".join(voxels.warnings)
+
+    assert warnings(signal) == ""
+    assert "rises from b = 1000" in warnings(signal[:, np.r_[:18, 198:288, 108:198, 18:108]])
+    assert "b = 0 volumes disagree" in warnings(signal * np.where(np.arange(288) % 2, 0.75, 1))
+    assert "too narrow" in warnings(signal, 0.04) and "denoised" in warnings(signal, 0.2)
+    with pytest.raises(InputError, match="Volume 30"):
+        warnings(signal * (np.arange(288) != 30))

@@ -7,7 +7,7 @@ from sbi_dmri.io.folder import output_folder
 
 
 def write(out, files, overwrite=False, fail=False):
-    with output_folder(out, overwrite, {}) as folder:
+    with output_folder(out, overwrite, "fit", {}) as folder:
         for name, text in files.items():
             (folder / name).parent.mkdir(exist_ok=True)
             (folder / name).write_text(text)

@@ -40,7 +40,13 @@ def test_any_bytes_give_a_table_or_a_message_that_names_the_file(file, data):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("0 1,000 2,000", "decimals or thousands"), ("0 1000 two", "'two'"), ("1 2\n3", "line 2"), ("1 2\n3 4", "2×2")],
+    [
+        ("0 1,000 2,000", "decimals or thousands"),
+        ("0 500 1.000 2.500", "decimals or thousands"),
+        ("0 1000 two", "'two'"),
+        ("1 2\n3", "line 2"),
+        ("1 2\n3 4", "2×2"),
+    ],
 )
 def test_ambiguous_vectors_are_refused(file, text, cause):
     file.write_text(text)

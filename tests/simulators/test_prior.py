@@ -59,6 +59,7 @@ def test_priors_on_derived_quantities_are_translated():
         ("standard", {"f": (0, 2)}, "from 0 to 1"),
         ("standard", {"D_a": (-1, 2)}, "at or above 0"),
         ("standard", {"D_a": (500, 3000)}, "units"),
+        ("noddi", {"d_par": 0.0011}, "µm²/ms"),
         ("nexi", {"t_ex": (0, 10)}, "log scale"),
         ("sandi", {"f_n": 0.7, "f_s": 0.7}, "sum to 1"),
         ("sandi", {"C_s": (10, 5000)}, "free water"),

@@ -40,11 +40,6 @@ class Dti(Model):
         tensor = (vectors * eigenvalues(tissue)[:, None]) @ vectors.mT
         return decay(tensor.flatten(1) @ self._btensors.to(tensor))
 
-    def notes(self) -> list[str]:
-        if self.protocol.b.max() * self.free_water / 3 <= 1.5:
-            return []
-        return ["Tissue is not Gaussian above b ≈ 1500 s/mm², so the tensor fitted here depends on the shells."]
-
     @cached_property
     def _btensors(self) -> Tensor:
         return torch.tensor(self.protocol.btensors.reshape(-1, 9).T / 1000)

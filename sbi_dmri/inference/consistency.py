@@ -1,0 +1,55 @@
+"""Whether a scan, taken as a whole, agrees with its table."""
+
+import itertools
+
+import numpy as np
+
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.errors import InputError
+
+B0_SPREAD = 0.12  # between b = 0 volumes; scanner drift stays below it
+RISE = 0.02  # of S₀, from one shell to a higher one
+_FEWEST_VOXELS = 20
+
+
+def contradictions(signal: np.ndarray, protocol: Protocol) -> list[str]:
+    """Warnings on `signal` [voxels, volumes], a sample of those with a finite, positive b = 0."""
+    if len(signal) < _FEWEST_VOXELS:
+        return []
+    relative = np.empty(signal.shape)
+    for echo, reference in zip(protocol.echoes, protocol.references, strict=True):
+        relative[:, echo] = signal[:, echo] / signal[:, reference].mean(1, keepdims=True)
+    if (empty := ~signal.any(0) & (protocol.b < 3)).any():
+        raise InputError(f"Volume {np.argmax(empty)} (counted from 0) is all zeros. Remove it, from the tables too.")
+
+    warnings = []
+    for reference in protocol.references:
+        reference = reference[protocol.bvals[reference] <= protocol.bvals[reference].min() + 20]
+        levels = np.median(relative[:, reference], 0)
+        low, high = reference[levels.argmin()], reference[levels.argmax()]
+        if _exceeds(relative[:, high] - relative[:, low], B0_SPREAD):
+            warnings.append(
+                f"The b = 0 volumes disagree: volume {low} has {levels.min() / levels.max():.2f} times the signal of "
+                f"volume {high} (counted from 0), which biases every map. If runs were merged, rescale them or give "
+                "--te; otherwise check that the table belongs to this image."
+            )
+    means = {shell: relative[:, shell.volumes].mean(1) for shell in protocol.shells}
+    rising = [(0.0, shell.bval) for shell in means if _exceeds(means[shell] - 1, RISE)]
+    for low, high in itertools.combinations(protocol.shells, 2):
+        alike = all(getattr(low, key) == getattr(high, key) for key in ("bshape", "small_delta", "big_delta", "te"))
+        # A shell of a few directions has a mean that depends on which they are.
+        averaged = protocol.bvecs is None or min(len(low), len(high)) >= 6
+        if alike and averaged and _exceeds(means[high] - means[low], RISE):
+            rising.append((low.bval, high.bval))
+    if rising:
+        warnings.append(
+            f"The signal rises from b = {rising[0][0]:.0f} to b = {rising[0][1]:.0f}, which diffusion cannot do, so "
+            "the maps are wrong. Check the order of the volumes, and the scaling of merged runs."
+        )
+    return warnings
+
+
+def _exceeds(differences: np.ndarray, limit: float) -> bool:
+    """Whether the median does, by more than noise could explain."""
+    low, median, high = np.percentile(differences, [25, 50, 75])
+    return bool(median - 4 * (high - low) / np.sqrt(len(differences)) > limit)
