@@ -57,9 +57,9 @@ def crossing():
     figures, n, fitted_by_scipy = {}, 1000, 200
     for angle in (0, 15, 30, 45, 60, 75, 90):
         pair = np.array([[1, 0, 0], [np.cos(np.radians(angle)), np.sin(np.radians(angle)), 0], [0, 0, 1]])
-        truth = pair @ Rotation.random(n, rng=angle).as_matrix()
+        truth = pair @ Rotation.random(n, rng=100 + angle).as_matrix()
         starts = [np.array([0.6, 0.25, AXIAL, RADIAL, *axes[0], AXIAL, RADIAL, *axes[1]]) for axes in truth]
-        signal = rician(np.array([_two_tensors(x) for x in starts]), SIGMA, seed=angle)
+        signal = rician(np.array([_two_tensors(x) for x in starts]), SIGMA, seed=100 + angle)
         baseline = np.mean(
             [_least_squares_error(*voxel) for voxel in zip(signal[:fitted_by_scipy], starts, strict=False)]
         )

@@ -126,6 +126,8 @@ def amico_noddi():
     cylinders, _ = scan("camino_cylinders")
     truth = np.loadtxt(DATA / "camino_cylinders" / "true_fraction.txt")
     fits = {"ours": fit(cylinders.signal, cylinders.protocol, "noddi"), "amico": _amico("camino_cylinders")}
+    # NODDI assumes 1.7 µm²/ms along the fibres, and these have 2.0.
+    fits["ours, d_par 2"] = fit(cylinders.signal, cylinders.protocol, "noddi", prior={"d_par": 2.0})
     errors = {who: np.abs((x["ndi"] * (1 - x["fwf"])).ravel() - truth).mean() for who, x in fits.items()}
     return figures | {"tissue_voxels": int(tissue.sum()), "camino_mean_absolute_error": errors}
 

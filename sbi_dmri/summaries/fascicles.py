@@ -8,19 +8,22 @@ import math
 
 import numpy as np
 import torch
+from scipy.linalg import orth
 from torch import Tensor
 
 from sbi_dmri.acquisition.harmonics import supported_order
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
+from sbi_dmri.simulators.compartments import decay
 from sbi_dmri.simulators.model import FREE_WATER
 from sbi_dmri.summaries.base import Summary
 from sbi_dmri.summaries.least_squares import Fit, LeastSquares
 from sbi_dmri.summaries.tensor_frame import TensorFrame
 
-ITERATIONS = (2, 4, 8, 7)  # by count of fascicles
+ITERATIONS = (2, 4, 6, 6)  # by count of fascicles
 N_AXIS_FEATURES = 18  # the first features are the six axes of the three fits; the rest are invariant
-_SPLIT = math.radians(25)  # two fascicles start this far to either side of the tensor's axis
+_IN_PLANE = 12  # axes tried for the start of two fascicles, of which any two but neighbours are a pair
+_PAIRS = torch.tensor([(i, j) for j in range(_IN_PLANE) for i in range(j) if 1 < j - i < _IN_PLANE - 1])
 _CANDIDATES = 128
 _VALUES_AT_ONCE = 2**17
 
@@ -40,12 +43,13 @@ class FascicleFits(Summary):
         b, shape, axes = protocol.b[used] * free_water / FREE_WATER, protocol.bshape[used], protocol.bvecs[used]
         self._used, self._frame = torch.tensor(used), TensorFrame(protocol, kept, free_water / FREE_WATER)
         self._solve = LeastSquares(b, shape, axes, int(protocol.is_b0.sum()), self.heterogeneous)
+        self._directions = torch.tensor(axes.T)
+        self._exponent = torch.tensor(np.stack([b * (0.3 + 1.4 * (1 - shape) / 3), 1.4 * b * shape]))
+        self._isotropic = torch.tensor(orth(np.exp(-b[:, None] * [0, 0.4, 1, 3]), 1e-3))
         # A third fascicle is sought among the gradient directions, which turn with the table.
-        candidates = axes[shape != 0][:: math.ceil(np.count_nonzero(shape) / _CANDIDATES)]
-        atoms = np.exp(-b * (0.35 + 1.35 * (shape * (candidates @ axes.T) ** 2 + (1 - shape) / 3)))
-        atoms -= atoms.mean(0)
-        self._candidates = torch.tensor(candidates)
-        self._atoms = torch.tensor(atoms / np.linalg.norm(atoms, axis=1, keepdims=True)).T
+        self._candidates = torch.tensor(axes[shape != 0][:: math.ceil(np.count_nonzero(shape) / _CANDIDATES)])
+        atoms = self._typical(self._candidates)
+        self._atoms = torch.nn.functional.normalize(atoms - atoms.mean(0), dim=1).T
 
         slots = [(k, j) for k in (1, 2, 3) for j in range(1, k + 1)]
         own = ("f", "axial", "radial", "spread")[: self._solve.size]
@@ -65,13 +69,36 @@ class FascicleFits(Summary):
 
         none = solve(y, ones * y.new_tensor([1, 0]), solve.start(ones[:, :0]), first[:, None][:, :0], ITERATIONS[0])
         one = solve(y, ones * y.new_tensor([0.2, 0]), solve.start(0.8 * ones), first[:, None], ITERATIONS[1])
-        total = one.values[..., 0]
-        split = math.cos(_SPLIT) * first[:, None] + math.sin(_SPLIT) * torch.stack([second, -second], 1)
-        two = solve(y, one.isotropic, solve.start(total.expand(-1, 2) / 2), split, ITERATIONS[2])
+        shares, pair = self._best_pair(y, first, second)
+        two = solve(y, one.isotropic, solve.start(one.values[..., 0] * shares), pair, ITERATIONS[2])
         third = self._candidates.to(y)[(two.residual @ self._atoms.to(y)).argmax(1)]
         fractions = torch.cat([0.8 * two.values[..., 0], 0.2 * two.values[..., 0].sum(1, keepdim=True)], 1)
         three = solve(y, two.isotropic, solve.start(fractions), torch.cat([two.axes, third[:, None]], 1), ITERATIONS[3])
         return [none, one, two, three]
+
+    def _best_pair(self, y: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        """The shares and axes of the two typical fascicles, in the plane of two eigenvectors, that fit best."""
+        angles = torch.arange(_IN_PLANE).to(y)[:, None] * (math.pi / _IN_PLANE)
+        axes = angles.cos() * first[:, None] + angles.sin() * second[:, None]
+        atoms = self._typical(axes)
+        # Whatever depends on b alone is left to the full fit.
+        isotropic = self._isotropic.to(y)
+        atoms = atoms - atoms @ isotropic @ isotropic.T
+        gram, match = atoms @ atoms.mT, (atoms @ y[..., None])[..., 0]
+        i, j = _PAIRS.to(y.device).T
+        own = torch.stack([gram[:, j, j] * match[:, i], gram[:, i, i] * match[:, j]], 2)
+        pair = torch.stack([match[:, i], match[:, j]], 2)
+        determinant = (gram[:, i, i] * gram[:, j, j] - gram[:, i, j] ** 2).clamp_min(1e-9)
+        weights = (own - gram[:, i, j, None] * pair.flip(2)) / determinant[..., None]
+        best = ((weights * pair).sum(2) * (weights > 0).all(2)).argmax(1)
+        weights = weights.take_along_dim(best[:, None, None], 1)[:, 0].clamp_min(1e-6)
+        shares = (weights / weights.sum(1, keepdim=True)).clamp(0.15, 0.85)
+        return shares, axes.take_along_dim(_PAIRS.to(y.device)[best][..., None], 1)
+
+    def _typical(self, axes: Tensor) -> Tensor:
+        """The signal [..., volumes] of a typical fascicle along each of `axes`."""
+        constant, slope = self._exponent.to(axes)
+        return decay(torch.addcmul(constant, slope, (axes @ self._directions.to(axes)).square()))
 
     def _describe(self, fits: list[Fit]) -> Tensor:
         features = [fit.axes.flatten(1) for fit in fits]
