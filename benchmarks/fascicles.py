@@ -7,13 +7,15 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import torch
+from dipy.core.gradients import gradient_table
+from dipy.reconst.dti import TensorModel
 from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 import sbi_dmri
 from benchmarks import reference
-from benchmarks.common import DATA, WORK, fit, rician, run_parts, save_figure, scan
+from benchmarks.common import DATA, fit, rician, run_parts, save_figure, scan
 from sbi_dmri.cli.main import main
 from sbi_dmri.flows.fascicles import match_axes
 from sbi_dmri.simulators.catalogue import built_in
@@ -69,7 +71,8 @@ def crossing():
             count, axes = result["n_fascicles"], directions(result)
             angles = matched(axes, count, truth, np.full(n, 2))[1]
             single = np.degrees(np.arccos(np.abs(truth[:, :2] @ axes[:, 0, :, None]).clip(0, 1))).mean((1, 2))
-            error = np.where(count >= 2, np.nansum(angles, 1) / 2, single)
+            two_largest = matched(axes, np.minimum(count, 2), truth, np.full(n, 2))[1]
+            error = np.where(count >= 2, np.nansum(two_largest, 1) / 2, single)
             cones = np.column_stack([result[f"cone_{j}"] for j in (1, 2, 3)])
             figures[angle][model] = {
                 "error": error.mean(),
@@ -92,11 +95,14 @@ def calibration():
         match, angles = matched(directions(result), count, truth["fascicle_axis"], true_count)
         # Where there is only water, f_w is exactly 1 and any interval that reaches 1 covers it.
         found = {"f_w": _coverage(result, "f_w", truth["f_w"], (true_count > 0) & (count > 0))}
-        cones = []
+        cones, fractions = [], []
         for j in range(3):
             paired = np.isfinite(angles[:, j])
             cones.append(100 * np.mean((angles[:, j] <= result[f"cone_{j + 1}"])[paired]))
-            for p in model.per_fascicle:
+            # A fraction counts wherever its fascicle is reported, and is 0 if there is no such fascicle.
+            fraction = paired * np.choose(match[:, j], [truth[f"f_{i}"] for i in (1, 2, 3)])
+            fractions.append(_coverage(result, f"f_{j + 1}", fraction, count > j))
+            for p in model.per_fascicle[1:]:
                 values = np.choose(match[:, j], [truth[f"{p.name}_{i}"] for i in (1, 2, 3)])
                 found[f"{p.name}_{j + 1}"] = _coverage(result, f"{p.name}_{j + 1}", values, paired)
         claimed, happened = result["n_fascicles_probability"].ravel(), (true_count[:, None] == np.arange(4)).ravel()
@@ -106,6 +112,7 @@ def calibration():
             "right_count": 100 * np.mean(count == true_count),
             "largest_probability_gap": 100 * max(abs(claimed[k].mean() - happened[k].mean()) for k in bins),
             "cones": cones,
+            "fractions": fractions,
             "coverage_50": [coverages[:, 0].min(), coverages[:, 0].max()],
             "coverage_90": [coverages[:, 1].min(), coverages[:, 1].max()],
         }
@@ -161,6 +168,7 @@ def mrtrix():
             ours, theirs, fod = (
                 nib.load(work / file).get_fdata() for file in ("out/peaks.nii.gz", "theirs.nii", "wm.nii")
             )
+            misfit = nib.load(work / "out/qc/misfit.nii.gz").get_fdata()
         # White matter is where over half of the voxel is MRtrix's white-matter tissue.
         white = (fod[..., 0] * np.sqrt(4 * np.pi) > 0.5) & np.isfinite(theirs[..., 0])
         ours, theirs = ours[white][:, :3], theirs[white]
@@ -170,6 +178,7 @@ def mrtrix():
         angles = np.degrees(np.arccos(np.nan_to_num(cosine).clip(0, 1)))
         figures[label] = {
             "voxels": int(white.sum()),
+            "misfit": 100 * np.nanmean(misfit),
             "median_angle": np.median(angles),
             "under_20": 100 * np.mean(angles < 20),
         }
@@ -193,8 +202,29 @@ def brain_fascicles():
         if values.ndim == 3:
             figure.colorbar(drawn, ax=panel, shrink=0.7, ticks=range(4) if title == "fascicles" else None)
     save_figure(figure, "brain_diamond")
-    WORK.mkdir(exist_ok=True)
-    return {"counts": np.bincount(result["n_fascicles"][result.status == 1].astype(int)), "warnings": result.warnings}
+
+    # With about as many volumes as the paper had.
+    few = np.isin(image.protocol.bvals, (0, 1000, 2000, 3000))
+    fits = {
+        "all shells": result,
+        "three shells": fit(image.signal[..., few], image.protocol.take(few), "diamond", mask=mask, steps=800),
+    }
+    return {
+        label: {
+            name: np.bincount(own["n_fascicles"][region].astype(int), minlength=4)
+            for name, region in _regions(image).items()
+        }
+        for label, own in fits.items()
+    }
+
+
+def _regions(image):
+    """By dipy's tensor, in a box about the midline."""
+    low, box = image.protocol.bvals <= 1000, np.zeros(image.grid.shape, bool)
+    box[38:64, 42:54] = True
+    table = gradient_table(image.protocol.b[low], bvecs=image.protocol.bvecs[low], b0_threshold=0)
+    tensor = TensorModel(table).fit(image.signal[..., low], mask=box)
+    return {"callosum": tensor.fa > 0.68, "ventricles": tensor.md > 2.6}
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from sbi_dmri.training.config import TrainerConfig
 from sbi_dmri.training.simulation import measure
 from sbi_dmri.workflows.train import blank
 
-STEPS = 1500
+STEPS = 1000
 CASES = {
     "mixture, soap": (FlowConfig(), "soap"),
     "mixture, adam": (FlowConfig(), "adam"),

@@ -8,9 +8,10 @@ from benchmarks.common import DATA, run_parts, save_figure
 from sbi_dmri.workflows.compare import compare
 
 MODELS = ("dti", "noddi", "multitensor", "diamond")
+STEPS = {MODELS[:2]: 2500, MODELS[2:]: 800}  # fascicles start from a least-squares fit, and need fewer
 REGIONS = {"genu": slice(0, 6), "fornix": slice(6, 12)}
 GAMMA = 2.675e8  # rad/s/T
-THINNING, STEPS = 3, 800  # every third volume of every shell, and a short training, to keep this to minutes
+THINNING = 3  # every third volume of every shell, to keep this to minutes
 
 
 def load():
@@ -29,21 +30,26 @@ def load():
 def isbi():
     """.632 errors of S/S₀, times 1000. Each model is fitted to all shells, and its error is then split by shell."""
     signal, protocol, strength = load()
-    found = compare(signal, protocol, MODELS, steps=STEPS, progress=False)
-    errors = 1e3 * found.by_shell[:, 0]
+    # The seed sets the resamples, so both runs share them.
+    runs = [compare(signal, protocol, models, steps=steps, progress=False) for models, steps in STEPS.items()]
+    errors = 1e3 * np.concatenate([run.by_shell[:, 0] for run in runs])
+    overall = 1e3 * np.concatenate([run.errors for run in runs])
     gradient = np.array([strength[shell.volumes[0]] for shell in protocol.shells])
     splits = {
         "Δ (ms)": np.array([shell.big_delta for shell in protocol.shells]),
         "G (mT/m)": np.array([60, 100, 200, 290])[np.digitize(gradient, [75, 150, 250])],
     }
-    figure, figures = Figure(figsize=(13, 3.3), layout="constrained"), {"warnings": found.record["warnings"]}
+    figure, figures = (
+        Figure(figsize=(13, 3.3), layout="constrained"),
+        {"warnings": [run.record["warnings"] for run in runs]},
+    )
     panels = iter(figure.subplots(1, 4, sharey=True))
     for region, voxels in REGIONS.items():
         own = errors[:, voxels].mean(1)
         figures[region] = {
             "632": dict(zip(MODELS, own.mean(1), strict=True)),
-            "cv": dict(zip(MODELS, 1e3 * found.errors[:, 1, voxels].mean(1), strict=True)),
-            "best": [MODELS[i] for i in found.errors[:, 0, voxels].argmin(0)],
+            "cv": dict(zip(MODELS, overall[:, 1, voxels].mean(1), strict=True)),
+            "best": [MODELS[i] for i in overall[:, 0, voxels].argmin(0)],
         }
         for label, values in splits.items():
             levels, panel = np.unique(values), next(panels)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.common import DATA, FIGURES, WORK, fit, rician, run_parts, scan
-from sbi_dmri.workflows.outputs import write_overview
+from sbi_dmri.workflows.outputs import overview_figure
 
 NOISE_DRAWS = 20
 
@@ -39,7 +39,7 @@ def brain():
     image, mask = scan("brain_slice_15_shells")
     result = fit(image.signal, image.protocol, "standard", mask=mask)
     FIGURES.mkdir(exist_ok=True)
-    write_overview(FIGURES / "brain_standard.png", result, image.grid)
+    overview_figure(result, image.grid).savefig(FIGURES / "brain_standard.png", dpi=90)
     return medians(result)
 
 
@@ -51,7 +51,7 @@ def hcp_mgh_voxel():
 def liquid_crystal():
     image, _ = scan("liquid_crystal_btensor", bshape=DATA / "liquid_crystal_btensor" / "bshape.txt")
     result = fit(image.signal, image.protocol, "standard")
-    write_overview(WORK / "liquid_crystal.png", result, image.grid)
+    overview_figure(result, image.grid).savefig(WORK / "liquid_crystal.png", dpi=90)
     return medians(result)
 
 

@@ -15,6 +15,7 @@ _HOMES = {
     "simulators.model": ["Model"],
     "simulators.noise": ["Noise"],
     "simulators.prior": ["Fractions", "Parameter"],
+    "workflows.diagnose": ["diagnose", "to_sbi"],
     "workflows.fit": ["fit"],
     "workflows.loading": ["load_scan"],
     "workflows.result": ["Result"],
@@ -31,12 +32,14 @@ __all__ = [
     "Result",
     "__version__",
     "ball",
+    "diagnose",
     "fit",
     "load_posterior",
     "load_scan",
     "simulate",
     "sphere",
     "stick",
+    "to_sbi",
     "train",
     "zeppelin",
 ]
@@ -48,6 +51,7 @@ if TYPE_CHECKING:
     from sbi_dmri.simulators.model import Model
     from sbi_dmri.simulators.noise import Noise
     from sbi_dmri.simulators.prior import Fractions, Parameter
+    from sbi_dmri.workflows.diagnose import diagnose, to_sbi
     from sbi_dmri.workflows.fit import fit
     from sbi_dmri.workflows.loading import load_scan
     from sbi_dmri.workflows.result import Result

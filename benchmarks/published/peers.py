@@ -15,7 +15,7 @@ from benchmarks.common import DATA, FIGURES, WORK, fit, scan
 from benchmarks.real_scans import medians
 from sbi_dmri.simulators.compartments import Encoding
 from sbi_dmri.simulators.exchange import karger
-from sbi_dmri.workflows.outputs import write_overview
+from sbi_dmri.workflows.outputs import overview_figure
 
 CORTEX = np.s_[19:23, 40:60]
 
@@ -76,7 +76,7 @@ def exchange_slice():
         result = fit(image.signal, image.protocol, model, mask=mask, model_options={"pulses": pulses})
         figures[f"{model} {pulses}"] = medians(result, CORTEX)
         if pulses == "finite":
-            write_overview(FIGURES / f"exchange_{model}.png", result, image.grid)
+            overview_figure(result, image.grid).savefig(FIGURES / f"exchange_{model}.png", dpi=90)
     return figures
 
 
@@ -114,7 +114,7 @@ def _tissue(image, mask):
 def amico_noddi():
     image, mask = scan("brain_slice_15_shells")
     ours, theirs = fit(image.signal, image.protocol, "noddi", mask=mask), _amico("brain_slice_15_shells")
-    write_overview(WORK / "brain_noddi.png", ours, image.grid, theirs)
+    overview_figure(ours, image.grid, theirs).savefig(WORK / "brain_noddi.png", dpi=90)
     tissue = _tissue(image, mask) & (ours.status == 1)
     figures = {
         name: {
@@ -141,7 +141,7 @@ def dipy_tensor():
     tissue, low = _tissue(image, mask), image.protocol.bvals <= 1000
     protocol = image.protocol.take(low)
     ours = fit(image.signal[..., low], protocol, "dti", mask=mask)
-    write_overview(WORK / "brain_dti.png", ours, image.grid)
+    overview_figure(ours, image.grid).savefig(WORK / "brain_dti.png", dpi=90)
     table = gradient_table(protocol.b, bvecs=protocol.bvecs, b0_threshold=0)
     theirs = TensorModel(table).fit(image.signal[tissue][:, low])
     return {

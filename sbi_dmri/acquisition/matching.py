@@ -39,6 +39,14 @@ def _references(protocol: Protocol) -> list[int]:
     return [int(protocol.is_b0[echo].sum()) for echo in protocol.echoes]
 
 
+def repetition(protocol: Protocol) -> int:
+    """How many weighted volumes typically share a direction, across shells."""
+    if protocol.bvecs is None:
+        return 1
+    axes = protocol.bvecs[~protocol.is_b0]
+    return int(np.median((np.abs(axes @ axes.T) > np.cos(np.radians(2))).sum(1)))
+
+
 def signature(protocol: Protocol, b_scale: float, timed: bool) -> list[object]:
     """A rounded description, equal for two protocols only if `difference` finds none.
 

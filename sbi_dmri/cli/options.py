@@ -59,17 +59,18 @@ def add_noise(group: Any) -> None:
     group.add_argument("--coils", type=int, metavar="N", help="the coils summed in squares, for ncchi")
 
 
-def add_output(parser: ArgumentParser, default: Path | None = None) -> None:
-    parser.add_argument("--out", type=Path, metavar="DIR", required=default is None, default=default)
+def add_output(parser: ArgumentParser, default: Path | None = None, required: bool = True) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", required=required and default is None, default=default)
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result in DIR")
     parser.add_argument("--seed", type=int, default=0, help="for all random draws (default: 0)")
 
 
-def add_compute(parser: ArgumentParser) -> None:
+def add_compute(parser: ArgumentParser, trains: bool = True) -> None:
     group = parser.add_argument_group("computing")
     group.add_argument("--device", default="cpu", help="a torch device, such as cuda (default: cpu)")
     group.add_argument("--threads", type=int, metavar="N", help="(default: one per core)")
-    group.add_argument("--train-steps", type=int, metavar="N", help="how long a missing posterior is trained")
+    if trains:
+        group.add_argument("--train-steps", type=int, metavar="N", help="how long a missing posterior is trained")
 
 
 def tables(options: Namespace, n_images: int) -> "list[Tables]":

@@ -1,5 +1,6 @@
 """Warnings that a protocol cannot inform a model, or that a posterior failed its own check."""
 
+from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.simulators import catalogue
 from sbi_dmri.simulators.model import Model
@@ -7,7 +8,19 @@ from sbi_dmri.training.calibration import miscalibrated, score
 
 # A parameter is uninformed if the scan leaves this share of the error of merely quoting the prior.
 UNINFORMED = 0.9
-_SIMULATIONS = 3000
+_SIMULATIONS = 2000
+
+
+def protocol_warnings(protocol: Protocol) -> list[str]:
+    warnings = []
+    if protocol.bvecs is None:
+        warnings.append(
+            "There are no b-vectors, so the volumes are taken as direction averages; if they are not, give --bvec. "
+            "Averaging keeps the noise floor of magnitude data, which must have been removed beforehand."
+        )
+    if len(protocol.echoes) > 1:
+        warnings.append("Each echo time is normalised by its own b = 0, but fractions remain weighted by T2.")
+    return warnings
 
 
 def structural_warnings(model: Model) -> list[str]:

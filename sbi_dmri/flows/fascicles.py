@@ -34,8 +34,11 @@ class FascicleNetwork(Network):
     """A `Network` that also reads the fit of the likeliest count, always in the same place."""
 
     columns: Tensor
+    forbidden: Tensor
 
-    def __init__(self, config: FlowConfig, features: Features, reported: int, coordinates: int) -> None:
+    def __init__(
+        self, config: FlowConfig, features: Features, reported: int, coordinates: int, counts: Parameter
+    ) -> None:
         names, invariant = features.summary.names, features.size - N_AXIS_FEATURES
         own = [
             [
@@ -49,11 +52,13 @@ class FascicleNetwork(Network):
         # The column after the last is zero, and pads the smaller fits.
         padded = [found + [invariant] * (len(own[-1]) - len(found)) for found in own]
         self.register_buffer("columns", torch.tensor(padded), persistent=False)
+        forbidden = [not counts.low <= k <= counts.high for k in range(MOST + 1)]
+        self.register_buffer("forbidden", torch.tensor(forbidden), persistent=False)
         self.counter = Embedding(invariant, config.width // 2 + 1, 2)
         self.count_head = nn.Linear(config.width // 2 + 1, MOST + 1)
 
     def count_logits(self, features: Tensor) -> Tensor:
-        return self.count_head(self.counter(features[:, N_AXIS_FEATURES:]))
+        return self.count_head(self.counter(features[:, N_AXIS_FEATURES:])).masked_fill(self.forbidden, -40)
 
     def inputs(self, features: Tensor, count: Tensor) -> Tensor:
         invariant = features[:, N_AXIS_FEATURES:]
@@ -87,7 +92,10 @@ class FasciclePosterior(Posterior):
         if not isinstance(features.summary, FascicleFits) or flow.joint != "mixture":
             raise InputError(f"The model {model.name} works only with the summary {model.summary} and flow=mixture.")
         own = 1 + sum(not p.is_fixed for p in model.own)
-        return FascicleNetwork(flow, features, len(model.reported) + MOST, len(model.voxel_wide) + MOST * own)
+        if model.prior.parameters["f_w"].is_fixed:
+            raise InputError(f"f_w cannot be fixed in {model.name}. Give it a narrow range, such as f_w=0,0.01.")
+        sizes = len(model.reported) + MOST, len(model.voxel_wide) + MOST * own
+        return FascicleNetwork(flow, features, *sizes, model.prior.parameters["n_fascicles"])
 
     @cached_property
     def marginal_parameters(self) -> list[Parameter]:
@@ -125,16 +133,23 @@ class FasciclePosterior(Posterior):
         mixture = Mixture(*(x.take_along_dim(rows, 1) for x in (mixture.log_weight, mixture.centre, mixture.width)))
         return Reading(probabilities, count, _axes(features, count).take_along_dim(order[..., None], 1), mixture, order)
 
-    def water(self, reading: Reading) -> Mixture:
-        """The marginal of f_w. With no fascicle and no cells it is exactly 1, which the flow is not taught."""
-        taught = reading.mixture.select(0)
-        if self.model.restricted:
+    def marginal(self, reading: Reading, index: int) -> Mixture:
+        """That of `marginal_parameters[index]`, with the exact values that the flows are not taught.
+
+        A fascicle's fraction is 0 if there are too few fascicles, and f_w is 1 if there is nothing else.
+        """
+        taught, name = reading.mixture.select(index), self.marginal_parameters[index].name
+        if name == "f_w" and not self.model.restricted:
+            chance, position = reading.probabilities[:, 0], 1.0
+        elif name in ("f_1", "f_2", "f_3"):
+            chance, position = reading.probabilities[:, : int(name[-1])].sum(1), 0.0
+        else:
             return taught
-        none = reading.probabilities[None, :, 0].clamp(1e-7, 1 - 1e-7)
+        chance = chance[None].clamp(1e-7, 1 - 1e-7)
         return Mixture(
-            torch.cat([taught.log_weight + torch.log1p(-none), none.log()]),
-            torch.cat([taught.centre, torch.ones_like(none)]),
-            torch.cat([taught.width, torch.full_like(none, WIDTHS[0])]),
+            torch.cat([taught.log_weight + torch.log1p(-chance), chance.log()]),
+            torch.cat([taught.centre, torch.full_like(chance, position)]),
+            torch.cat([taught.width, torch.full_like(chance, WIDTHS[0])]),
         )
 
     @torch.no_grad()
@@ -150,6 +165,10 @@ class FasciclePosterior(Posterior):
         if model.restricted:
             wide["f_r"] = torch.where(count > 0, wide["f_r"], 1 - wide["f_w"])
             wide.setdefault("D_r", torch.full_like(u[:, 0], model.prior.parameters["D_r"].low))
+        # Each range also holds the value that it has with no fascicle.
+        for name in {"f_w", "f_r"} & set(wide):
+            prior = model.prior.parameters[name]
+            wide[name] = wide[name].clamp(prior.low, prior.high)
         per_fascicle = u[:, len(model.voxel_wide) :].unflatten(1, (MOST, -1))
         taken = torch.where(_present(count - 1), per_fascicle[..., 0].clamp(1e-3, 1 - 1e-3), 1)
         left = torch.cat([torch.ones_like(taken[:, :1]), (1 - taken[:, :-1]).cumprod(1)], 1)

@@ -105,6 +105,11 @@ class Posterior:
         remedy = "Leave out --checkpoint, and one is trained for this scan."
         if cause := matching.difference(self.protocol, model.protocol, ratio, timed):
             raise InputError(f"{source} was trained for another protocol: {cause}. {remedy}")
+        if (
+            isinstance(summary, FascicleFits)
+            and len({matching.repetition(p) for p in (self.protocol, model.protocol)}) > 1
+        ):
+            raise InputError(f"{source} was trained for shells that share their directions differently. {remedy}")
         if model.chosen != self.model.chosen:
             raise InputError(f"{source} was trained with the options {self.model.chosen}. {remedy}")
         if type(model) is not type(self.model) and (

@@ -4,12 +4,14 @@ import itertools
 
 import numpy as np
 
+from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 
 B0_SPREAD = 0.12  # between b = 0 volumes; scanner drift stays below it
 RISE = 0.02  # of S₀, from one shell to a higher one
-_FEWEST_VOXELS = 20
+_FEWEST_VOXELS, _FEWEST_FOR_ANISOTROPY = 20, 100
+_ANISOTROPIC = 2.0  # the upper quartile of the F statistic of degree 2, which is about 1.4 by chance
 
 
 def contradictions(signal: np.ndarray, protocol: Protocol) -> list[str]:
@@ -46,7 +48,25 @@ def contradictions(signal: np.ndarray, protocol: Protocol) -> list[str]:
             f"The signal rises from b = {rising[0][0]:.0f} to b = {rising[0][1]:.0f}, which diffusion cannot do, so "
             "the maps are wrong. Check the order of the volumes, and the scaling of merged runs."
         )
-    return warnings
+    return warnings + _direction_warnings(signal, protocol)
+
+
+def _direction_warnings(signal: np.ndarray, protocol: Protocol) -> list[str]:
+    """With b-vectors in the wrong order, tissue looks isotropic and very noisy."""
+    shells = [s for s in protocol.shells if len(s) >= 20 and s.bshape == 1 and 0.6 <= s.b <= 3.1]
+    if protocol.bvecs is None or not shells or len(signal) < _FEWEST_FOR_ANISOTROPY:
+        return []
+    values = signal[:, shells[0].volumes].astype(float)
+    values -= values.mean(1, keepdims=True)
+    tensor = np.linalg.qr(harmonics.basis(protocol.bvecs[shells[0].volumes], 2))[0][:, 1:]
+    explained = np.square(values @ tensor).sum(1)
+    ratio = (explained / 5) / ((np.square(values).sum(1) - explained) / (values.shape[1] - 6) + 1e-30)
+    if np.percentile(ratio, 75) > _ANISOTROPIC:
+        return []
+    return [
+        f"At b = {shells[0].bval:.0f}, the signal does not follow the gradient directions. Unless the sample is "
+        "isotropic, the b-vectors are not in the order of the volumes, and the maps are wrong."
+    ]
 
 
 def _exceeds(differences: np.ndarray, limit: float) -> bool:

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from sbi_dmri.flows.fascicles import FasciclePosterior, Reading
 from sbi_dmri.inference.marginals import QUANTILES, describe
+from sbi_dmri.simulators.fascicles import MOST
 
-_PURE_WATER = 0.997  # above this, f_w is within the width of the spike that stands for exactly 1
+_SPIKE = 0.003  # the reach of the narrow components that stand for exactly 0 and 1
 _LOCATIONS = ("mean", "map", *QUANTILES)
 
 Statistics = dict[str, dict[str, Tensor]]
@@ -15,24 +16,27 @@ Statistics = dict[str, dict[str, Tensor]]
 def describe_fascicles(posterior: FasciclePosterior, features: Tensor) -> tuple[Statistics, dict[str, Tensor]]:
     """Each parameter's statistics, and the maps that are not those of a parameter.
 
-    An absent fascicle has the fraction 0, a direction and tensor of zeros, and NaN for all else.
+    An absent fascicle has the mean fraction 0, a direction and tensor of zeros, and NaN for all else.
     """
     reading, found = posterior.read(features), {}
     for i, p in enumerate(posterior.marginal_parameters):
-        mixture = posterior.water(reading) if i == 0 else reading.mixture.select(i)
-        found[p.name] = describe(mixture, p, posterior.network.log_prior[i])
+        found[p.name] = describe(posterior.marginal(reading, i), p, posterior.network.log_prior[i])
         if i >= len(posterior.model.voxel_wide):
             name, _, number = p.name.rpartition("_")
             for statistic, values in found[p.name].items():
-                values[reading.count < int(number)] = 0 if name == "f" and statistic in _LOCATIONS else torch.nan
+                values[reading.count < int(number)] = 0 if (name, statistic) == ("f", "mean") else torch.nan
     for statistic in _LOCATIONS:
-        found["f_w"][statistic].masked_fill_(found["f_w"][statistic] > _PURE_WATER, 1)
+        found["f_w"][statistic].masked_fill_(found["f_w"][statistic] > 1 - _SPIKE, 1)
+        for j in range(1, MOST + 1):
+            found[f"f_{j}"][statistic].masked_fill_(found[f"f_{j}"][statistic] < _SPIKE, 0)
 
     extras = {"n_fascicles": reading.count.to(features), "n_fascicles_probability": reading.probabilities}
     for j, axis in enumerate(reading.axes.unbind(1), 1):
         present = (reading.count >= j)[:, None]
         # An axis has no sign; its largest component is made positive.
         extras[f"direction_{j}"] = axis * axis.gather(1, axis.abs().argmax(1, keepdim=True)).sign() * present
+        if posterior.model.name == "multitensor":  # its scripts are DIAMOND's, with no heterogeneity
+            extras[f"cHEI_{j}"] = torch.where(present[:, 0], 0.0, torch.nan)
         extras[f"cone_{j}"] = found.pop(f"angle_{j}")["q95"]
         extras[f"tensor_{j}"] = _log_euclidean_mean(posterior, reading, j) * present[..., None]
     return found, extras

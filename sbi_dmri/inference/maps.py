@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from sbi_dmri._threads import in_chunks
 from sbi_dmri.flows.fascicles import FasciclePosterior
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.inference.fascicles import Statistics, describe_fascicles
@@ -11,37 +12,35 @@ from sbi_dmri.inference.marginals import STATISTICS, describe
 CHUNK = 8192  # voxels, or draws; small enough for the processor's cache
 
 
-@torch.no_grad()
 def extract_features(
     posterior: Posterior, signal: np.ndarray, sigma: np.ndarray | None, rows: np.ndarray, chunk: int = CHUNK
 ) -> np.ndarray:
     """[rows, features] for some `rows` of `signal` and `sigma`, which are as `Features` takes them."""
     found = np.empty((len(rows), posterior.features.size), np.float32)
-    for start in range(0, len(rows), chunk):
-        part = rows[start : start + chunk]
-        level = None if sigma is None else _tensor(sigma[part], posterior)
-        found[start : start + chunk] = posterior.features(_tensor(signal[part], posterior), level).cpu().numpy()
+
+    def work(part: slice) -> None:
+        level = None if sigma is None else _tensor(sigma[rows[part]], posterior)
+        found[part] = posterior.features(_tensor(signal[rows[part]], posterior), level).cpu().numpy()
+
+    in_chunks(work, len(rows), chunk, posterior.device)
     return found
 
 
-@torch.no_grad()
 def statistics(
     posterior: Posterior, features: np.ndarray, chunk: int = CHUNK
 ) -> tuple[dict[str, dict[str, np.ndarray]], dict[str, np.ndarray]]:
     """[voxels] under each parameter and statistic; and [voxels, ...] under the name of any further map."""
     found = {p: {s: np.empty(len(features), np.float32) for s in STATISTICS} for p in posterior.parameters}
-    extras: dict[str, np.ndarray] = {}
-    for start in range(0, len(features), chunk):
-        part = slice(start, start + chunk)
+
+    def work(part: slice) -> dict[str, np.ndarray]:
         described, further = _describe(posterior, _tensor(features[part], posterior))
         for parameter, own in described.items():
             for name, values in own.items():
                 found[parameter][name][part] = values.cpu().numpy()
-        for name, values in further.items():
-            if name not in extras:
-                extras[name] = np.empty((len(features), *values.shape[1:]), np.float32)
-            extras[name][part] = values.cpu().numpy()
-    return found, extras
+        return {name: values.cpu().numpy() for name, values in further.items()}
+
+    extras = in_chunks(work, len(features), chunk, posterior.device) or [{}]
+    return found, {name: np.concatenate([part[name] for part in extras]) for name in extras[0]}
 
 
 def _describe(posterior: Posterior, features: torch.Tensor) -> tuple[Statistics, dict[str, torch.Tensor]]:

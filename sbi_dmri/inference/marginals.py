@@ -5,6 +5,7 @@ a log-uniform prior alone would put a sharp peak at its lower bound and pass for
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -66,12 +67,14 @@ def describe(mixture: Mixture, parameter: Parameter, log_prior: Tensor) -> dict[
 
     grid = _sorted(torch.cat([points, torch.zeros_like(points[:1]), torch.ones_like(points[:1])]))
     pdf, cdf = density.pdf(grid), density.cdf(grid)
-    left, right = _running_maximum(pdf), _running_maximum(pdf.flip(0)).flip(0)
-    highest = grid.gather(0, (left < left[-1]).sum(0, keepdim=True))
+    left, right = _running_maxima(pdf)
+    highest = grid.gather(0, _count_below(left, left[-1])[None])
     climbed = density.climb(highest[0])[None]
     height = density.pdf(climbed)[0]
     peak = torch.where(height >= left[-1], climbed[0], highest[0])
-    valley = (pdf < VALLEY_DEPTH * torch.minimum(left, right)) & ((cdf - 0.5).abs_() <= 0.5 - MODE_MASS)
+    valley = torch.minimum(
+        torch.minimum(left, right).mul_(VALLEY_DEPTH).sub_(pdf), (cdf - 0.5).abs_().neg_().add_(0.5 - MODE_MASS)
+    )
 
     found = dict(zip(QUANTILES, parameter.from_unit(_quantiles(density, grid, cdf)), strict=True))
     found |= {"mean": mean, "map": parameter.from_unit(peak)}
@@ -83,7 +86,7 @@ def describe(mixture: Mixture, parameter: Parameter, log_prior: Tensor) -> dict[
         "uncertainty": percent * (found["q75"] - found["q25"]),
         "ambiguity": (percent * above_half).clamp_max(100),
         "information": _divergence(grid, pdf, cdf, log_prior) / math.log(2),
-        "degenerate": valley.any(0).to(mean),
+        "degenerate": (valley.amax(0) > 0).to(mean),
         "stable": (found["mean"] > 2 * std).to(mean),
     }
 
@@ -100,13 +103,18 @@ def _sorted(points: Tensor) -> Tensor:
     return torch.from_numpy(np.sort(points.T.contiguous().numpy(), 1)).T.contiguous()
 
 
-def _running_maximum(values: Tensor) -> Tensor:
-    """As `cummax` along the first axis, which is slow."""
-    found, shift = values, 1
-    while shift < len(values):
-        found = torch.cat([found[:shift], torch.maximum(found[shift:], found[:-shift])])
-        shift *= 2
-    return found
+def _running_maxima(values: Tensor) -> tuple[Tensor, Tensor]:
+    """From the first row down, and from the last row up; `cummax` is slow."""
+    left, right = values.clone(), values.clone()
+    for rows in (left.unbind(), right.unbind()[::-1]):
+        for before, row in pairwise(rows):
+            torch.maximum(before, row, out=row)
+    return left, right
+
+
+def _count_below(values: Tensor, limit: Tensor | float) -> Tensor:
+    """Along the first axis; in floats, since sums of booleans are slow."""
+    return (limit - values).sign_().relu_().sum(0).long()
 
 
 def _divergence(grid: Tensor, pdf: Tensor, cdf: Tensor, log_prior: Tensor) -> Tensor:
@@ -122,14 +130,15 @@ def _look_up(table: Tensor, x: Tensor) -> Tensor | float:
     if not table.any():
         return 0.0
     position = (x * len(table) - 0.5).clamp_(0, len(table) - 1.001)
-    index = position.long()
-    return torch.addcmul(table.take(index), table.diff().take(index), position.frac_())
+    index = position.int().flatten()
+    start, slope = (column.index_select(0, index).view_as(x) for column in (table, table.diff()))
+    return torch.addcmul(start, slope, position.frac_())
 
 
 def _quantiles(density: _Density, grid: Tensor, cdf: Tensor) -> Tensor:
     """[quantiles, voxels]: bracketed by the grid, then polished by Newton's method."""
     levels = grid.new_tensor(list(QUANTILES.values()))[:, None]
-    above = torch.stack([(cdf < level).sum(0) for level in QUANTILES.values()]).clamp_(1, len(grid) - 1)
+    above = torch.stack([_count_below(cdf, level) for level in QUANTILES.values()]).clamp_(1, len(grid) - 1)
     low, high, start, end = (table.gather(0, index) for table in (grid, cdf) for index in (above - 1, above))
     x = torch.lerp(low, high, ((levels - start) / (end - start).clamp_min(1e-12)).clamp(0, 1))
     for _ in range(2):

@@ -48,12 +48,14 @@ def estimate_sigma(
         return None
     dof = np.array([source.residuals.shape[1] for source in sources])
     power, means = np.zeros(len(signal)), np.empty((len(signal), len(sources)))
-    for start in range(0, len(signal), 16384):
-        part = slice(start, start + 16384)
+    bases = [source.residuals.astype(np.float32) for source in sources]
+    for start in range(0, len(signal), 2048):
+        part = slice(start, start + 2048)
         for i, source in enumerate(sources):
-            values = signal[part, source.volumes].astype(float)
-            power[part] += np.square(values @ source.residuals).sum(1)
+            values = signal[part].take(source.volumes, 1)
             means[part, i] = values.mean(1)
+            left = values @ bases[i]
+            power[part] += np.einsum("vj,vj->v", left, left, dtype=float)
     variance = power / dof.sum()
     for _ in range(0 if coils is None else 4):  # near the noise floor, magnitudes scatter less than σ
         ratio = np.interp(means / np.sqrt(variance + 1e-300)[:, None], *magnitude_moments(coils)[1:])
@@ -71,9 +73,8 @@ def estimate_sigma(
     return NoiseEstimate(np.sqrt(variance), 1 / np.sqrt(2 * dof.sum() * count), method, caveat)
 
 
-def _sources(protocol: Protocol, spatial: bool) -> list[_Source]:
-    """The lowest b-values that together give enough degrees of freedom."""
-    least = 2 if spatial else FEWEST
+def residual_sources(protocol: Protocol, spatial: bool) -> list[_Source]:
+    """Every group of volumes whose residuals show the noise: those free of anatomy first, and by rising b."""
     found = [_source(0, volumes, _reference_design(protocol, volumes), True) for volumes in protocol.references]
     for shell in protocol.shells:
         if protocol.bvecs is None or shell.bshape == 0:
@@ -90,9 +91,14 @@ def _sources(protocol: Protocol, spatial: bool) -> list[_Source]:
             jitter = protocol.b[shell.volumes] / shell.b - 1
             design = np.column_stack([design, jitter]) if np.ptp(jitter) > 0.005 else design
             found.append(_source(shell.b, shell.volumes, design, orders[-1] >= needed))
+    return sorted(found, key=lambda source: (not source.clean, source.b))
+
+
+def _sources(protocol: Protocol, spatial: bool) -> list[_Source]:
+    """The first few, that together give enough degrees of freedom."""
     chosen: list[_Source] = []
-    total = 0
-    for source in sorted(found, key=lambda source: (not source.clean, source.b)):
+    total, least = 0, 2 if spatial else FEWEST
+    for source in residual_sources(protocol, spatial):
         wanted = _ENOUGH_TO_POOL if spatial and source.b > _LOW_B else ENOUGH
         if source.residuals.size and total < (wanted if source.clean else least):
             chosen.append(source)

@@ -31,6 +31,7 @@ class Predictor:
     """For one posterior, and the volumes `kept` for it."""
 
     def __init__(self, posterior: Posterior, kept: np.ndarray) -> None:
+        check_predictable(posterior.model)
         self.posterior, self.model, self._kept = posterior, posterior.model, kept
         self._given = torch.tensor(np.flatnonzero(kept & ~self.model.protocol.is_b0), device=posterior.device)
 
@@ -46,7 +47,7 @@ class Predictor:
         oriented = model.orientation(tissue, torch.Generator(signal.device).manual_seed(0))
         if model.protocol.bvecs is None:
             return self._measured(_mean(model.signal(tissue | oriented), len(signal)), level)
-        if type(model).orientation is Model.orientation and type(model).signal is Model.signal:
+        if _has_any_odf(model):
             return self._deconvolved(tissue, signal, level)
         return self._turned(tissue | oriented, signal, level)
 
@@ -108,9 +109,21 @@ class Predictor:
     def _signal(self, tissue: Tissue, frame: Tensor) -> Tensor:
         if "eigenvectors" in tissue:
             return self.model.signal(tissue | {"eigenvectors": frame})
-        if "odf_axis" in tissue and tissue["odf_axis"].shape[1] == 1:
-            return self.model.signal(tissue | {"odf_axis": frame[:, None, :, 0]})
-        raise InputError(f"The orientation of {self.model.name} cannot be predicted. Use the default ODF, or one lobe.")
+        return self.model.signal(tissue | {"odf_axis": frame[:, None, :, 0]})
+
+
+def check_predictable(model: Model) -> None:
+    tissue = model.draw(1, torch.Generator())
+    rigid = "eigenvectors" in tissue or ("odf_axis" in tissue and tissue["odf_axis"].shape[1] == 1)
+    if not (isinstance(model, FascicleModel) or model.protocol.bvecs is None or rigid or _has_any_odf(model)):
+        raise InputError(
+            f"The signal of {model.name} cannot be predicted by direction, since it has a `signal` or an "
+            "`orientation` of its own. Write it as a `kernel`."
+        )
+
+
+def _has_any_odf(model: Model) -> bool:
+    return type(model).orientation is Model.orientation and type(model).signal is Model.signal
 
 
 def _mean(values: Tensor, n: int) -> Tensor:

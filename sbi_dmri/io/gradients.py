@@ -68,7 +68,7 @@ def read_protocol(tables: Tables, image: Path | None = None, n_volumes: int | No
     sources = [Path(path) for path in (tables.grad, tables.bval, tables.bvec) if path]
     bvecs: np.ndarray | None
     if tables.grad is not None:
-        bvals, bvecs = _read_grad(sources[0])
+        bvals, bvecs, _ = _read_grad(sources[0])
     else:
         bvals = read_vector(sources[0])
         bvecs = _read_bvecs(sources[1], sources[0], len(bvals)) if tables.bvec else None
@@ -143,7 +143,13 @@ def _read_bvecs(path: Path, bval: Path, n: int) -> np.ndarray:
     return table
 
 
-def _read_grad(path: Path) -> tuple[np.ndarray, np.ndarray]:
+def is_scanner_frame(grad: PathLike) -> bool:
+    """MRtrix's x y z b is in the scanner's frame. Tables with b first come from tools that follow the image's axes."""
+    return not _read_grad(Path(grad))[2]
+
+
+def _read_grad(path: Path) -> tuple[np.ndarray, np.ndarray, bool]:
+    """b-values, b-vectors, and whether b came first."""
     table = read_table(path)
     if table.shape[1] != 4 and table.shape[0] == 4:
         table = table.T
@@ -151,5 +157,5 @@ def _read_grad(path: Path) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"{path} has {table.shape[1]} columns. Give four: x y z b, with b in s/mm².")
     sizes = np.nan_to_num(np.abs(table)).max(0)
     if sizes[0] > 2 >= sizes[3]:  # b first, as DSI Studio writes it
-        return table[:, 0], table[:, 1:]
-    return table[:, 3], table[:, :3]
+        return table[:, 0], table[:, 1:], True
+    return table[:, 3], table[:, :3], False

@@ -48,6 +48,11 @@ class Grid:
     def affine(self) -> np.ndarray:
         return self.header.get_best_affine()
 
+    @property
+    def known_affine(self) -> np.ndarray | None:
+        """None if the header says that the orientation is unknown."""
+        return self.affine if self.header["qform_code"] or self.header["sform_code"] else None
+
     def require(self, other: "Grid", path: Path) -> None:
         """Refuse the image at `path` unless it lies on this grid."""
         remedy = "Resample it to the scan's grid."
@@ -83,19 +88,19 @@ def open_image(path: Path) -> tuple[nib.Nifti1Pair, Grid, int]:
     return image, Grid(shape[:3], image.header), int(np.prod(shape[3:]))
 
 
-def read_volumes(path: Path) -> tuple[np.ndarray, Grid]:
-    """[x, y, z, volumes] in float32."""
+def read_volumes(path: Path, dtype: type[np.floating] = np.float32) -> tuple[np.ndarray, Grid]:
+    """[x, y, z, volumes]."""
     image, grid, volumes = open_image(path)
     try:
-        data = image.get_fdata(dtype=np.float32, caching="unchanged")
+        data = image.get_fdata(dtype=dtype, caching="unchanged")
     except _UNREADABLE as error:
         raise _unreadable(path, error) from error
     return data.reshape(*grid.shape, volumes), grid
 
 
-def read_map(path: Path, grid: Grid) -> np.ndarray:
+def read_map(path: Path, grid: Grid, dtype: type[np.floating] = np.float32) -> np.ndarray:
     """One volume on `grid`."""
-    data, own = read_volumes(path)
+    data, own = read_volumes(path, dtype)
     grid.require(own, path)
     if data.shape[3] != 1:
         raise InputError(f"{path} has {data.shape[3]} volumes. Give an image of one.")

@@ -9,7 +9,7 @@ import numpy as np
 from sbi_dmri.acquisition.protocol import Protocol, join
 from sbi_dmri.errors import InputError
 from sbi_dmri.io.frames import fsl_to_scanner
-from sbi_dmri.io.gradients import Tables, located, overlooked, read_protocol, with_sidecars
+from sbi_dmri.io.gradients import Tables, is_scanner_frame, located, overlooked, read_protocol, with_sidecars
 from sbi_dmri.io.images import Grid, open_image, read_volumes
 
 # Runs are normalised together, so their b = 0 signals must agree: beyond these, warn and refuse.
@@ -22,7 +22,7 @@ class Scan:
 
     Attributes:
         signal: [x, y, z, volumes], float32.
-        to_scanner: the 3×3 that takes the b-vectors to the scanner's frame.
+        to_scanner: the 3×3 that takes the b-vectors to the scanner's frame; None if their frame is unknown.
         tables: where the protocol was read from.
         warnings: doubts about the files.
     """
@@ -30,7 +30,7 @@ class Scan:
     signal: np.ndarray = field(repr=False)
     protocol: Protocol
     grid: Grid = field(repr=False)
-    to_scanner: np.ndarray = field(repr=False)
+    to_scanner: np.ndarray | None = field(repr=False)
     tables: list[dict[str, str]] = field(repr=False)
     warnings: list[str] = field(default_factory=list)
 
@@ -59,8 +59,9 @@ def read_scan(paths: Sequence[Path], tables: Sequence[Tables], max_b: float | No
     if not (used := up_to(protocol, max_b)).all():
         signal, protocol = signal[..., used], protocol.take(used)
     sources = [located(own, path).given() for own, path in zip(tables, paths, strict=False)]
-    # A one-file table is in the scanner's frame already, as MRtrix writes it.
-    to_scanner = np.eye(3) if tables[0].grad is not None else fsl_to_scanner(grid.affine)
+    to_scanner: np.ndarray | None = fsl_to_scanner(grid.affine)
+    if tables[0].grad is not None:
+        to_scanner = np.eye(3) if all(is_scanner_frame(str(own.grad)) for own in tables) else None
     return Scan(signal, protocol, grid, to_scanner, sources, list(dict.fromkeys(warnings)))
 
 

@@ -17,7 +17,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 def read_table(path: Path) -> np.ndarray:
     """[rows, columns]. Comments (# or %), blank lines and lines of words above the numbers are skipped."""
-    lines = [re.split("[#%]", line)[0] for line in _decoded(path).splitlines()]
+    lines = [re.split("[#%]", line)[0] for line in decoded(path).splitlines()]
     numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t,;\"'")]
     while numbered and _is_heading(numbered[0][1]):
         del numbered[0]
@@ -57,18 +57,18 @@ def write_table(path: Path, table: np.ndarray) -> None:
     np.savetxt(path, np.atleast_2d(table), fmt="%.10g")
 
 
-def _decoded(path: Path) -> str:
+def decoded(path: Path, strict: bool = False) -> str:
+    """Unless `strict`, letters of another code page are let through, for callers that read only numbers."""
     try:
         with path.open("rb") as file:
             data = file.read(LARGEST + 1)
     except OSError as error:
         raise InputError(f"{path}: it cannot be read ({error.strerror}). Check the path.") from error
     encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-    # Only comments and headings can hold letters of another code page, and those are skipped.
     text = data.decode(encoding, errors="replace")
-    if len(data) > LARGEST or "\0" in text:
-        raise InputError(f"{path}: it is not a text table. Save it as plain text in UTF-8.")
-    return unicodedata.normalize("NFKC", text).replace("−", "-").rstrip("\x1a")
+    if len(data) > LARGEST or "\0" in text or (strict and "\ufffd" in text):
+        raise InputError(f"{path}: it is not a text table in UTF-8 or UTF-16. Save it as plain text in UTF-8.")
+    return (text if strict else unicodedata.normalize("NFKC", text).replace("−", "-")).rstrip("\x1a")
 
 
 def _fields(line: str, decimal_comma: bool) -> list[str]:

@@ -1,71 +1,98 @@
-"""Slices of parameter maps."""
+"""Slices of parameter maps, as seen from above: the subject's left is on the left."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from nibabel import orientations
 
+FLAG_COLOURS = {"degenerate": "#0072b2", "misfit": "#d55e00"}
 
-def overview(
-    path: Path,
-    rows: Mapping[str, Mapping[str, np.ndarray]],
-    units: Mapping[str, str],
-    mask: np.ndarray,
-    affine: np.ndarray,
-    shared_rows: int = 1,
-) -> None:
-    """A column per parameter and a row per entry of `rows`; the first `shared_rows` share their colours."""
-    to_ras = orientations.io_orientation(affine)
-    if np.isnan(to_ras).any():
-        to_ras = orientations.io_orientation(np.eye(4))
-    mask = orientations.apply_orientation(mask, to_ras)
-    across = 2 if mask.shape[2] >= max(mask.shape) / 4 else 2 - int(np.argmin(mask.shape[::-1]))
-    index = int(np.argmax(mask.sum(tuple(axis for axis in range(3) if axis != across))))
-    inside = mask.take(index, across)
-    box = tuple(slice(found.min(), found.max() + 1) for found in np.nonzero(inside))
-    sizes = np.delete(np.linalg.norm(affine[:3, :3], axis=0)[np.argsort(to_ras[:, 0])], across)
 
-    def cut(volume: np.ndarray) -> np.ndarray:
-        return np.where(inside, orientations.apply_orientation(volume, to_ras).take(index, across), np.nan)[box]
+class Slice:
+    """The slice with the most voxels in `mask`: axial, unless the image is a thin slab in another plane."""
 
-    figure = Figure(figsize=(2.5 * len(units) + 0.4, 2.5 * len(rows) + 0.3), layout="constrained")
+    def __init__(self, mask: np.ndarray, affine: np.ndarray | None) -> None:
+        self._oriented = affine is not None and not np.isnan(orientations.io_orientation(affine)).any()
+        affine = np.asarray(affine if self._oriented else np.eye(4))
+        self._to_ras = orientations.io_orientation(affine)
+        mask = orientations.apply_orientation(mask, self._to_ras)
+        self._across = 2 if mask.shape[2] >= max(mask.shape) / 4 else 2 - int(np.argmin(mask.shape[::-1]))
+        self._index = int(np.argmax(mask.sum(tuple(axis for axis in range(3) if axis != self._across))))
+        self._inside = mask.take(self._index, self._across)
+        self._box = tuple(slice(found.min(), found.max() + 1) for found in np.nonzero(self._inside))
+        sizes = np.delete(np.linalg.norm(affine[:3, :3], axis=0)[np.argsort(self._to_ras[:, 0])], self._across)
+        self._aspect = float(sizes[1] / sizes[0])
+
+    def __call__(self, volume: np.ndarray) -> np.ndarray:
+        plane = np.moveaxis(orientations.apply_orientation(volume, self._to_ras), self._across, 0)[self._index]
+        return np.where(self._inside, plane, np.nan)[self._box]
+
+    def draw(
+        self,
+        panel: Axes,
+        image: np.ndarray,
+        colours: str | ListedColormap,
+        limits: tuple[float, float],
+        bar: bool = True,
+    ) -> None:
+        is_list = min(image.shape) == 1
+        shown = panel.imshow(
+            image.T, colours, origin="lower", aspect="auto" if is_list else self._aspect, interpolation="nearest"
+        )
+        shown.set_clim(*limits)
+        panel.set(xticks=[], yticks=[], facecolor="0.85")
+        if bar:
+            panel.figure.colorbar(shown, cax=panel.inset_axes((1.03, 0, 0.05, 1)))
+        if self._oriented and not is_list and not panel.texts:
+            for position, side in zip((0.04, 0.96), "PA" if self._across == 0 else "LR", strict=True):
+                panel.text(
+                    position,
+                    0.02,
+                    side,
+                    transform=panel.transAxes,
+                    ha="center",
+                    fontsize=9,
+                    bbox={"color": "w", "pad": 1},
+                )
+
+
+def overview(rows: Mapping[str, Mapping[str, np.ndarray]], units: Mapping[str, str], cut: Slice) -> Figure:
+    """A column per parameter and a row per entry of `rows`. All rows but the last share their colours."""
+    figure = Figure(figsize=(2.5 * len(units) + 0.4, 2.3 * len(rows) + 0.3), layout="constrained")
     panels = figure.subplots(len(rows), len(units), squeeze=False)
     for column, (name, unit) in zip(panels.T, units.items(), strict=True):
-        images = [cut(maps[name]) for maps in rows.values()]
-        common = _limits(np.stack(images[:shared_rows]))
-        for row, (panel, image) in enumerate(zip(column, images, strict=True)):
-            colours, limits = ("viridis", common) if row < shared_rows else ("magma", (0, _limits(image)[1]))
-            _draw(figure, panel, image, colours, limits, sizes[1] / sizes[0], "PA" if across == 0 else "LR")
+        *values, widths = (cut(maps[name]) for maps in rows.values())
+        for panel, image in zip(column, values, strict=False):
+            cut.draw(panel, image, "viridis", _limits(np.stack(values)))
+        cut.draw(column[-1], widths, "magma", (0, _limits(widths)[1]))
         column[0].set_title(f"{name} ({unit})" if unit else name, parse_math=False)
     for panel, label in zip(panels[:, 0], rows, strict=True):
         panel.set_ylabel(label)
-    figure.savefig(path, dpi=100)
+    return figure
+
+
+def parameter_row(cut: Slice, unit: str, maps: Mapping[str, np.ndarray]) -> Figure:
+    """`maps` are slices already: mean, width, information, degenerate and misfit."""
+    figure = Figure(figsize=(12, 2.9))
+    figure.subplots_adjust(0.01, 0.03, 0.99, 0.9, wspace=0.35)
+    mean, width, information, flags = figure.subplots(1, 4)
+    suffix = f" ({unit})" if unit else ""
+    cut.draw(mean, maps["mean"], "viridis", _limits(maps["mean"]))
+    cut.draw(width, maps["width"], "magma", (0, _limits(maps["width"])[1]))
+    cut.draw(information, maps["information"], "cividis", (0, max(1, _limits(maps["information"])[1])))
+    cut.draw(flags, maps["mean"], "gray", _limits(maps["mean"]), bar=False)
+    for name, colour in FLAG_COLOURS.items():
+        cut.draw(flags, np.where(maps[name] == 1, 1.0, np.nan), ListedColormap([colour]), (0, 1), bar=False)
+    titles = (f"mean{suffix}", f"width of the 90% interval{suffix}", "information (bits)", "flags")
+    for panel, title in zip((mean, width, information, flags), titles, strict=True):
+        panel.set_title(title, parse_math=False, fontsize=11)
+    return figure
 
 
 def _limits(values: np.ndarray) -> tuple[float, float]:
     finite = values[np.isfinite(values)]
     low, high = np.percentile(finite, [0.5, 99.5]) if finite.size else (0, 1)
     return float(low), float(high)
-
-
-def _draw(
-    figure: Figure,
-    panel: Axes,
-    image: np.ndarray,
-    colours: str,
-    limits: tuple[float, float],
-    aspect: float,
-    sides: str,
-) -> None:
-    is_list = min(image.shape) == 1
-    shown = panel.imshow(
-        image.T, colours, origin="lower", aspect="auto" if is_list else aspect, interpolation="nearest"
-    )
-    shown.set_clim(*limits)
-    panel.set(xticks=[], yticks=[], facecolor="0.85")
-    for position, side in zip((0.04, 0.96), "" if is_list else sides, strict=False):
-        panel.text(position, 0.02, side, transform=panel.transAxes, ha="center", fontsize=9)
-    figure.colorbar(shown, ax=panel, shrink=0.75, pad=0.02)

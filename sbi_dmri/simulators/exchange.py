@@ -70,5 +70,5 @@ class ExchangeModel(Model):
 
     def notes(self) -> list[str]:
         if self.finite_pulses:
-            return ["Exchange is integrated over the finite pulses (option pulses=short avoids that)."]
+            return ["Exchange is integrated over the finite pulses."]
         return ["Exchange is computed for short pulses, at the diffusion time Δ − δ/3."]

@@ -57,7 +57,8 @@ class FascicleModel(Model):
     @cached_property
     def voxel_wide(self) -> list[Parameter]:
         """The reported parameters that belong to no fascicle."""
-        found = [Parameter("f_w", 0, 1, scale="cubic")]
+        water, may_be_empty = self.prior.parameters["f_w"], self.prior.parameters["n_fascicles"].low == 0
+        found = [replace(water, low=0 if self.restricted else water.low, high=1) if may_be_empty else water]
         if self.restricted:
             found += [p for p in (Parameter("f_r", 0, 1), self.prior.parameters["D_r"]) if not p.is_fixed]
         return found

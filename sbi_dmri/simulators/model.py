@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -88,6 +88,10 @@ class Model:
         with _users_code(self):
             self.prior = Prior(self.parameters()).scaled(self.free_water / FREE_WATER)
         self.prior = self.prior.with_bounds(self._checked_bounds(self._own_bounds(dict(self.prior_changes))))
+
+    def on(self, protocol: Protocol) -> Self:
+        """The same model, prior and options on another protocol."""
+        return type(self)(protocol, self.prior_changes, self.free_water, self.chosen)
 
     @cached_property
     def reported(self) -> list[Parameter]:

@@ -11,6 +11,7 @@ import torch
 from scipy.linalg import orth
 from torch import Tensor
 
+from sbi_dmri._threads import in_chunks
 from sbi_dmri.acquisition.harmonics import supported_order
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
@@ -60,7 +61,10 @@ class FascicleFits(Summary):
 
     def __call__(self, signal: Tensor) -> Tensor:
         size = max(64, _VALUES_AT_ONCE // len(self._used))
-        return torch.cat([self._describe(self._fits(part)) for part in signal.clamp(-5, 5).split(size)])
+        signal = signal.clamp(-5, 5)
+        return torch.cat(
+            in_chunks(lambda part: self._describe(self._fits(signal[part])), len(signal), size, signal.device)
+        )
 
     def _fits(self, signal: Tensor) -> list[Fit]:
         first, second, _ = self._frame(signal).unbind(2)

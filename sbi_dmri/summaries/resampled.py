@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_dmri.simulators.fascicles import FascicleModel
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.summaries.catalogue import summary_named
@@ -17,7 +18,8 @@ class ResampledFeatures(Features):
     """`kept` is [resamples, volumes]. Each variant reads its own volumes alone, and says which it is."""
 
     def __init__(self, model: Model, noise: Noise, kept: np.ndarray) -> None:
-        kind = summary_named(model.summary)
+        # The hand-derived summaries cannot do without some of their volumes.
+        kind = summary_named(model.summary if isinstance(model, FascicleModel) else "invariants")
         self._members = [Features(kind(model.protocol, model.free_water, kept=row), noise) for row in kept]  # type: ignore[call-arg]
         super().__init__(self._members[0].summary, noise)
         self.kept = kept

@@ -11,11 +11,12 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 from platformdirs import user_cache_dir
 
-from sbi_dmri.acquisition.matching import signature
+from sbi_dmri.acquisition.matching import repetition, signature
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.posterior import Posterior, b_scale
 from sbi_dmri.simulators.fingerprint import fingerprint
+from sbi_dmri.summaries.fascicles import FascicleFits
 from sbi_dmri.summaries.resampled import ResampledFeatures
 from sbi_dmri.training.config import TrainerConfig
 
@@ -43,6 +44,8 @@ def key(posterior: Posterior, config: TrainerConfig) -> str:
         "flow": asdict(posterior.network.config),
         "trainer": asdict(config),
     }
+    if isinstance(summary, FascicleFits) and (shared := repetition(model.protocol)) > 1:
+        facts["repetition"] = shared
     if isinstance(posterior.features, ResampledFeatures):  # resamples name volumes, so their order matters
         facts["resamples"] = [model.protocol.to_dict(), posterior.features.kept.tolist()]
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:20]

@@ -26,11 +26,27 @@ def calibrate(posterior: Posterior, n: int, seed: int) -> list[dict[str, Any]]:
     return [row for index, snr in enumerate(levels) for row in score(posterior, snr, n, seed, index)]
 
 
-@torch.no_grad()
 def score(posterior: Posterior, snr: float | None, n: int, seed: int, index: int = 0) -> list[dict[str, Any]]:
-    model = posterior.model
-    rng = generator(seed, Stream.CHECK, index, posterior.device)
-    tissue, features = measure(model, posterior.features, n, rng, snr)
+    rows = []
+    for name, (rank, mean, truth) in ranks(
+        posterior, snr, n, generator(seed, Stream.CHECK, index, posterior.device)
+    ).items():
+        figures = {
+            "coverage_50": ((rank - 0.5).abs() < 0.25).float().mean(),
+            "coverage_90": ((rank - 0.5).abs() < 0.45).float().mean(),
+            "rmse": (mean - truth).square().mean().sqrt(),
+            "prior_rmse": truth.std(correction=0),
+        }
+        rows.append(
+            {"snr": snr, "parameter": name, "n": len(truth)} | {k: round(float(v), 5) for k, v in figures.items()}
+        )
+    return rows
+
+
+@torch.no_grad()
+def ranks(posterior: Posterior, snr: float | None, n: int, rng: torch.Generator) -> dict[str, list[Tensor]]:
+    """For each parameter, in the simulations that have it: the truth's quantile, the posterior mean and the truth."""
+    tissue, features = measure(posterior.model, posterior.features, n, rng, snr)
     inputs, targets = posterior.lesson(tissue, features)
     mixture, unit = posterior.network.marginals(inputs), targets.with_gaps().T
     points, weights = mixture.quadrature()
@@ -40,20 +56,8 @@ def score(posterior: Posterior, snr: float | None, n: int, seed: int, index: int
     }
     if isinstance(posterior, FasciclePosterior):
         found["n_fascicles"] = _count_ranks(posterior.read(features).probabilities, tissue["n_fascicles"], rng)
-    rows = []
-    for name, columns in found.items():
-        rank, mean, truth = (column[columns[2].isfinite()] for column in columns)
-        if len(truth) and truth.max() > truth.min():
-            figures = {
-                "coverage_50": ((rank - 0.5).abs() < 0.25).float().mean(),
-                "coverage_90": ((rank - 0.5).abs() < 0.45).float().mean(),
-                "rmse": (mean - truth).square().mean().sqrt(),
-                "prior_rmse": truth.std(correction=0),
-            }
-            rows.append(
-                {"snr": snr, "parameter": name, "n": len(truth)} | {k: round(float(v), 5) for k, v in figures.items()}
-            )
-    return rows
+    present = {name: [column[columns[2].isfinite()] for column in columns] for name, columns in found.items()}
+    return {name: columns for name, columns in present.items() if len(columns[2].unique()) > 1}
 
 
 def _count_ranks(probabilities: Tensor, truth: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:

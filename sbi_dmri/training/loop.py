@@ -37,7 +37,6 @@ def train(
     """
     started = saved = time.monotonic()
     network, steps = posterior.network, config.steps or default_steps(posterior.model)
-    published.check(posterior, config)
     optimizer = Soap(network.parameters(), rotate=config.optimizer == "soap")
     tensors = network.state_dict() | {f"optimizer.{name}": value for name, value in optimizer.state.items()}
     curve: list[list[float]] = []  # a row per round: step, marginal loss, joint loss

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.simulators.model import Model
+from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.simulators.prior import Tissue
 from sbi_dmri.summaries.features import Features
 
@@ -23,6 +24,8 @@ class Stream(IntEnum):
     TRAINING = 1
     CHECK = 2
     CLOSED_FORM = 3
+    MISFIT = 4
+    DIAGNOSIS = 5
 
 
 def generator(seed: int, stream: Stream, index: int, device: torch.device) -> torch.Generator:
@@ -46,12 +49,16 @@ def measure(
     found = []
     for index, start in enumerate(range(0, n, size), first):
         part = slice(start, start + size)
-        signal = _relaxed(model, model.signal({name: value[part] for name, value in tissue.items()}), rng)
-        found.append(variants[index % len(variants)](features.noise.apply(signal, sigma[part, None], rng), told[part]))
+        signal = noisy_signals(model, features.noise, {name: x[part] for name, x in tissue.items()}, sigma[part], rng)
+        found.append(variants[index % len(variants)](signal, told[part]))
     x = torch.cat(found)
     if not x.isfinite().all():
         raise InputError(f"The signal of {model.name} is not finite everywhere in its prior. Narrow the prior.")
     return tissue, x
+
+
+def noisy_signals(model: Model, noise: Noise, tissue: Tissue, sigma: Tensor, rng: torch.Generator) -> Tensor:
+    return noise.apply(_relaxed(model, model.signal(tissue), rng), sigma[:, None], rng)
 
 
 def _relaxed(model: Model, signal: Tensor, rng: torch.Generator) -> Tensor:

@@ -1,6 +1,5 @@
 """Which model best predicts measurements that it was not given."""
 
-import csv
 import logging
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -12,12 +11,15 @@ from numpy.typing import ArrayLike
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.diagnostics.generalization import ESTIMATORS, Resamples, predictions
+from sbi_dmri.diagnostics.protocol import calibration_warnings, protocol_warnings, structural_warnings
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows.assembly import untrained
 from sbi_dmri.flows.network import FlowConfig
+from sbi_dmri.inference.prediction import check_predictable
 from sbi_dmri.inference.status import Status
 from sbi_dmri.inference.voxels import Voxels
 from sbi_dmri.io.images import Grid, write_image
+from sbi_dmri.io.labels import write_rows
 from sbi_dmri.simulators.model import FREE_WATER
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.summaries.resampled import ResampledFeatures
@@ -29,6 +31,7 @@ from sbi_dmri.workflows.runtime import Warnings, torch_device
 log = logging.getLogger("sbi_dmri")
 
 FOLDS, BOOTSTRAPS = 5, 20
+_ROUGH = 0.2  # the relative error of a scan's median σ as one voxel's
 _VOXELS_AT_ONCE = 16384
 
 
@@ -91,21 +94,31 @@ def compare(
         raise InputError(f"The models {', '.join(names)} repeat a name. Give each once.")
     resamples = Resamples.draw(protocol, folds, bootstraps, seed)
     noise_rules.screen(voxels, chosen, warnings)
-    warnings.extend(voxels.warnings + voxels.losses())
+    warnings.extend(voxels.warnings + protocol_warnings(protocol) + voxels.losses())
+    for model in built:
+        check_predictable(model)
+        warnings.extend(structural_warnings(model))
     sigmas = [_own_sigma(voxels, kept, chosen) for kept in resamples.kept]
-    if chosen.known and any(found is None for found in sigmas):
-        chosen = noise_rules.without_sigma(chosen, warnings)
+    if voxels.sigma is not None and any(found is None for found in sigmas):
+        warnings.add(
+            "Some resamples are too small to give σ, and get the whole scan's median instead, to which their "
+            "held-out volumes have contributed. Give --sigma to avoid that."
+        )
+        median = np.tile([np.median(voxels.sigma[voxels.usable]), _ROUGH], (len(voxels.sigma), 1))
+        sigmas = [median if found is None else found for found in sigmas]
 
     rows, weights = np.flatnonzero(voxels.usable), resamples.weights(protocol)
     members = np.array([np.isin(np.arange(len(protocol)), shell.volumes) / len(shell) for shell in protocol.shells]).T
     by_shell = np.zeros((len(built), len(ESTIMATORS), len(rows), len(protocol.shells)), np.float32)
     # All are set up before any is trained, so that a model that cannot take part is refused at once.
     blanks = [
-        untrained(m, ResampledFeatures(m, chosen, resamples.kept), FlowConfig()) for m in map(train.rounded, built)
+        untrained(m, ResampledFeatures(m, chosen, resamples.kept), FlowConfig())
+        for m in (model.on(protocol.rounded()) for model in built)
     ]
     for totals, model, blank in zip(by_shell, built, blanks, strict=True):
         posterior = replace(train.from_cache(blank, steps, where, progress)[0], model=model)
         posterior.network.to(where)
+        warnings.extend([f"{model.name}: {warning}" for warning in calibration_warnings(posterior)])
         log.info("Predicting %d resamples with %s.", len(resamples.kept), model.name)
         for index, (kept, own) in enumerate(zip(resamples.kept, sigmas, strict=True)):
             for start in range(0, len(rows), _VOXELS_AT_ONCE):
@@ -152,18 +165,11 @@ def write_comparison(folder: Path, found: Comparison, grid: Grid) -> None:
     status = np.full(found.voxels.mask.shape, Status.OUTSIDE, np.uint8)
     status[found.voxels.mask] = found.voxels.status
     write_image(folder / "qc/status.nii.gz", status, grid)
-    _write_rows(folder / "errors.tsv", [{"index": i} | row for i, row in enumerate(found.table(), 1)])
+    write_rows(folder / "errors.tsv", [{"index": i} | row for i, row in enumerate(found.table(), 1)])
     medians = np.median(found.by_shell, 2)
     shells = [
         {"model": name} | shell | {f"median_{e}": float(medians[i, k, s]) for k, e in enumerate(ESTIMATORS)}
         for i, name in enumerate(found.models)
         for s, shell in enumerate(found.record["protocol"]["shells"])
     ]
-    _write_rows(folder / "shells.tsv", shells)
-
-
-def _write_rows(path: Path, rows: list[dict[str, Any]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(rows[0]), delimiter="\t", lineterminator="\n")
-        writer.writeheader()
-        writer.writerows({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()} for row in rows)
+    write_rows(folder / "shells.tsv", shells)

@@ -8,7 +8,8 @@ import numpy as np
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.io.folder import check_output, output_folder
 from sbi_dmri.workflows.fit import fit
-from sbi_dmri.workflows.outputs import run_record, write_maps, write_overview
+from sbi_dmri.workflows.outputs import overview_figure, run_record, write_maps
+from sbi_dmri.workflows.report import write_report
 from sbi_dmri.workflows.simulate import simulate, write_simulation
 
 log = logging.getLogger("sbi_dmri")
@@ -24,7 +25,8 @@ def demo(out: Path, overwrite: bool, steps: int | None, seed: int, device: str) 
     with output_folder(out, overwrite, "demo", run_record(result, {"dwi": ["phantom/dwi.nii.gz"]}, seed)) as folder:
         grid = write_simulation(folder / "phantom", phantom)
         write_maps(folder, result, grid)
-        write_overview(folder / "overview.png", result, grid, phantom.truth)
+        overview_figure(result, grid, phantom.truth).savefig(folder / "overview.png", dpi=100)
+        write_report(folder / "report.html", result, grid, "a simulated phantom", truth=phantom.truth)
     inside = phantom.mask & (result.status == 1)
     for name in result.parameters:
         truth = phantom.truth[name][inside]
@@ -36,4 +38,4 @@ def demo(out: Path, overwrite: bool, steps: int | None, seed: int, device: str) 
             error,
             100 * held.mean(),
         )
-    log.info("Wrote the maps to %s. Open %s to see them beside the truth.", out, out / "overview.png")
+    log.info("Wrote the maps to %s. Open %s to see them beside the truth.", out, out / "report.html")

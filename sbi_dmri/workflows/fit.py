@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_dmri.acquisition.protocol import Protocol
-from sbi_dmri.diagnostics.protocol import posterior_warnings, structural_warnings
+from sbi_dmri.diagnostics.misfit import MisfitTest
+from sbi_dmri.diagnostics.protocol import posterior_warnings, protocol_warnings, structural_warnings
+from sbi_dmri.diagnostics.scan import bound_warnings, misfit_warnings
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.posterior import Posterior
@@ -78,7 +80,7 @@ def fit(
         _check_settings(given, noise, summary, source)
 
     log.info("Mask: %s (%d voxels).", voxels.mask_method, len(voxels.status))
-    warnings.extend(voxels.warnings + structural_warnings(built) + _protocol_warnings(protocol))
+    warnings.extend(voxels.warnings + structural_warnings(built) + protocol_warnings(protocol))
     snr = noise_rules.screen(voxels, chosen_noise, warnings)
     in_cache = False
     if given is None:
@@ -107,7 +109,11 @@ def fit(
     }
     features = features[finite]
     statistics, extras = maps.statistics(used, features, chunk_size)
-    return Result(used, voxels, np.shape(signal)[:-1], features, statistics, extras, warnings.found, record)
+    scores = MisfitTest(used)(features, voxels.signal, voxels.noise_inputs(), np.flatnonzero(voxels.usable))
+    record["misfit"] = {"share": float(np.mean(scores > 1)) if scores.size else 0.0}
+    warnings.extend(misfit_warnings(scores > 1, voxels.sigma is not None))
+    warnings.extend(bound_warnings(built, {name: own["median"][scores <= 1] for name, own in statistics.items()}))
+    return Result(used, voxels, np.shape(signal)[:-1], features, statistics, extras, scores, warnings.found, record)
 
 
 def _given_posterior(
@@ -147,18 +153,6 @@ def _check_settings(given: Posterior, noise: Noise | str | None, summary: str | 
         raise InputError(f"{source} was trained for {given.noise.kind} noise, {given.noise.coils} coil(s). {remedy}")
     if summary not in (None, given.features.summary.name):
         raise InputError(f"{source} was trained on the summary {given.features.summary.name}. {remedy}")
-
-
-def _protocol_warnings(protocol: Protocol) -> list[str]:
-    warnings = []
-    if protocol.bvecs is None:
-        warnings.append(
-            "There are no b-vectors, so the volumes are taken as direction averages; if they are not, give --bvec. "
-            "Averaging keeps the noise floor of magnitude data, which must have been removed beforehand."
-        )
-    if len(protocol.echoes) > 1:
-        warnings.append("Each echo time is normalised by its own b = 0, but fractions remain weighted by T2.")
-    return warnings
 
 
 def _record(posterior: Posterior, voxels: Voxels, snr: float | None) -> dict[str, Any]:

@@ -71,7 +71,7 @@ def without_sigma(noise: Noise, warnings: Warnings) -> Noise:
         noise = replace(noise, snr_min=min(max(noise.snr_min, UNKNOWN_SNR_MIN), noise.snr_max), known=False)
     warnings.add(
         f"σ cannot be estimated from this protocol, so the posterior averages over SNRs from {noise.snr_min:g} to "
-        f"{noise.snr_max:g}. Give --sigma for sharper intervals."
+        f"{noise.snr_max:g}. Give --sigma for sharper intervals, and to see more than gross misfit."
     )
     return noise
 

@@ -7,15 +7,19 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from sbi_dmri.diagnostics.degeneracy import Solution, solutions
+from sbi_dmri.diagnostics.generalization import predictions
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.inference.maps import joint_draws
 from sbi_dmri.inference.marginals import STATISTICS
 from sbi_dmri.inference.status import REASONS, Status
-from sbi_dmri.inference.voxels import Voxels
+from sbi_dmri.inference.voxels import Voxels, as_mask
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_SOLUTION_DRAWS, _POOLED_VOXELS = 4000, 32
 
 Voxel = int | tuple[int, ...]
 
@@ -38,11 +42,13 @@ class Result:
         features: np.ndarray,
         statistics: dict[str, dict[str, np.ndarray]],
         extras: dict[str, np.ndarray],
+        scores: np.ndarray,
         warnings: list[str],
         record: dict[str, Any],
     ) -> None:
         self.posterior, self.warnings, self.record = posterior, warnings, record
         self._features, self._statistics, self._extras = features, statistics, extras
+        self._voxels, self._scores = voxels, scores
         self.status = np.zeros(shape, np.uint8)
         self.status[voxels.mask.reshape(shape)] = voxels.status
         self.sigma = np.zeros(shape, np.float32)
@@ -69,6 +75,15 @@ class Result:
     @property
     def units(self) -> dict[str, str]:
         return {p.name: p.unit for p in self.posterior.model.reported}
+
+    @property
+    def misfit_score(self) -> np.ndarray:
+        """Above 1 where no tissue that the prior allows explains the signal; about 1% of sound voxels reach that."""
+        return self._scatter(self._scores)
+
+    @property
+    def misfit(self) -> np.ndarray:
+        return self._scatter(self._scores > 1)
 
     def map(self, parameter: str, statistic: str = "mean") -> np.ndarray:
         """`statistic` is mean, map, median, std, q05, q25, q75, q95, uncertainty, ambiguity, information,
@@ -115,7 +130,7 @@ class Result:
         seed: int = 0,
     ) -> "Figure":
         """A corner plot of one voxel's joint posterior, with `truth` marked if it is given."""
-        from sbi_dmri.plots.corner import corner
+        from sbi_dmri.plots.voxel import corner
 
         _require(parameters or (), self.parameters, "parameter")
         known = {p.name: p for p in self.posterior.model.reported}
@@ -125,6 +140,38 @@ class Result:
         if not shown:
             raise InputError(f"None of those parameters varies in voxel {voxel}. Choose others.")
         return corner(draws, shown, truth)
+
+    def solutions(self, where: Voxel | np.ndarray, *, seed: int = 0) -> list[Solution]:
+        """The separate solutions of one voxel's joint posterior, with the ridges of each; print them.
+
+        For a boolean mask, it is those of the average posterior of its voxels, or of 32 of them.
+        """
+        if isinstance(where, np.ndarray) and where.ndim:
+            rows = np.flatnonzero(as_mask(where, self.status.shape, "mask").ravel()[self._fitted])
+            if not len(rows):
+                raise InputError("No voxel in that mask was fitted. Choose another.")
+            features = self._features[np.random.default_rng(seed).permutation(rows)[:_POOLED_VOXELS]]
+        else:
+            features = self._row(where)  # type: ignore[arg-type]
+        if self.extras:
+            raise InputError("The solutions of a model with fascicles are its counts: see n_fascicles_probability.")
+        posterior, n = self.posterior, _SOLUTION_DRAWS // len(features)
+        draws = {name: x.ravel() for name, x in joint_draws(posterior, features, n, seed).items()}
+        with torch.no_grad():
+            tissue = {name: torch.tensor(x, device=posterior.device) for name, x in draws.items()}
+            unit = posterior.model.to_unit(tissue)[0].nan_to_num().clamp(0, 1)
+            contexts = posterior.network.joint_context(torch.tensor(features, device=posterior.device))
+            density = torch.stack([posterior.network.joint.log_prob(unit, c.expand(len(unit), -1)) for c in contexts])
+        return solutions(draws, posterior.model.coordinates, unit.cpu().numpy(), density.logsumexp(0).cpu().numpy())
+
+    def predict(self, voxel: Voxel) -> tuple[np.ndarray, np.ndarray]:
+        """One voxel's measured S/S₀ in each volume, and that which its posterior expects, noise floor included."""
+        self._row(voxel)
+        index = np.arange(self.status.size).reshape(self.status.shape)[voxel]
+        row, sigma = [int(np.searchsorted(np.flatnonzero(self.status), index))], self._voxels.noise_inputs()
+        kept, told = np.ones(len(self._voxels.protocol), bool), None if sigma is None else sigma[row]
+        predicted, measured = predictions(self.posterior, 0, kept, self._voxels.signal[row], told, seed=0)
+        return measured[0], predicted[0]
 
     def _draws(self, n: int, seed: int) -> dict[str, np.ndarray]:
         return joint_draws(self.posterior, self._features, n, seed)

@@ -1,8 +1,11 @@
 """Devices, threads, progress bars and warnings."""
 
+import ctypes
 import logging
+import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import torch
 from rich.console import Console
@@ -15,7 +18,17 @@ from sbi_dmri.training.loop import Progress
 log = logging.getLogger("sbi_dmri")
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands each chunk's arrays back to the system, and taking them again costs up to a quarter of the time."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        for option, megabytes in ((trim_threshold, 256), (top_pad, 64), (mmap_threshold, 32)):
+            ctypes.CDLL(None).mallopt(option, megabytes << 20)
+
+
 def torch_device(name: str) -> torch.device:
+    _keep_freed_memory()
     try:
         device = torch.device(name)
         torch.rand(1, generator=torch.Generator(device), device=device).item()

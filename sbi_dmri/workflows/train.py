@@ -18,7 +18,7 @@ from sbi_dmri.simulators.model import FREE_WATER, Model, PriorChanges
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.summaries.catalogue import summary_named
 from sbi_dmri.summaries.features import Features
-from sbi_dmri.training import cache, loop
+from sbi_dmri.training import cache, loop, published
 from sbi_dmri.training.config import TrainerConfig, default_steps, settled
 from sbi_dmri.workflows.models import ModelLike, model_type
 from sbi_dmri.workflows.runtime import progress_bar, torch_device
@@ -80,6 +80,7 @@ def run(
 ) -> Posterior:
     """Train `posterior`, and if there is an `out`, keep it there."""
     config = settled(config, posterior.model)
+    published.check(posterior, config)
     for note in (*posterior.model.notes(), *posterior.features.summary.notes):
         log.info(note)
     for warning in structural_warnings(posterior.model):
@@ -104,12 +105,10 @@ def cached(
     model: Model, noise: Noise, summary: str | None, steps: int | None, device: torch.device, progress: bool
 ) -> tuple[Posterior, Path, bool]:
     """A posterior for `model` and its protocol, its file, and whether it was in the cache already."""
-    posterior, path, found = from_cache(blank(rounded(model), noise, summary, FlowConfig()), steps, device, progress)
+    posterior, path, found = from_cache(
+        blank(model.on(model.protocol.rounded()), noise, summary, FlowConfig()), steps, device, progress
+    )
     return posterior.transferred(model), path, found
-
-
-def rounded(model: Model) -> Model:
-    return type(model)(model.protocol.rounded(), model.prior_changes, model.free_water, model.chosen)
 
 
 def from_cache(

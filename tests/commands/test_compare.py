@@ -14,6 +14,7 @@ from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.images import Grid, write_image
 from sbi_dmri.simulators.catalogue import MODELS, built_in
 from sbi_dmri.summaries.resampled import ResampledFeatures
+from sbi_dmri.workflows import compare
 from sbi_dmri.workflows.compare import _own_sigma
 
 PROTOCOL = Protocol.named("coelho_sde")
@@ -36,7 +37,7 @@ def test_the_estimators_are_the_textbooks():
 def test_held_out_measurements_never_reach_the_prediction(name):
     protocol = Protocol.named("multi_delta").take(np.arange(82))
     kept = Resamples.draw(protocol, 5, 1, seed=0).kept[:2]
-    model = built_in(name)(protocol)
+    model = built_in(name)(protocol, None if built_in(name).summary == "invariants" else {"n_fascicles": (1, 3)})
     posterior = untrained(model, ResampledFeatures(model, Noise(), kept), FlowConfig())
     signal = simulate(protocol, name, 16, snr=50).signal
 
@@ -79,6 +80,17 @@ def test_the_true_model_wins_and_predicts_down_to_the_noise(command, tmp_path):
         assert sum(float(row["percent_best_632"]) for row in csv.DictReader(file, delimiter="\t")) == pytest.approx(
             100, abs=0.01
         )
+
+
+def test_each_resample_gets_a_sigma_from_its_own_volumes(monkeypatch):
+    signal, seen = simulate(PROTOCOL, "noddi", 36, snr=50).signal.reshape(6, 6, -1), []
+    signal[..., 10] += 0.5
+    monkeypatch.setattr(
+        compare, "predictions", lambda *given: seen.append((given[2][10], given[4][0, 0])) or (given[3],) * 2
+    )
+    found = compare.compare(signal, PROTOCOL, ["noddi"], bootstraps=1, steps=1, progress=False)
+    assert max(sigma for kept, sigma in seen if not kept) < 0.03 < seen[0][1]
+    assert any("noddi: On simulations" in warning for warning in found.record["warnings"])
 
 
 def test_a_model_that_cannot_take_part_is_refused_before_any_training(command, tmp_path):

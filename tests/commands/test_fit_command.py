@@ -48,7 +48,14 @@ def out(tmp_path):
 def test_every_output_is_written_on_the_scans_grid(command, dwi, out, trained, phantom):
     assert command("fit", dwi, "--checkpoint", trained, "--out", out, "--samples", 3, "--save-summaries")[0] == 0
     names = ["f", "D_a", "D_e_par", "D_e_perp", "f_w", "p2"]
-    expected = [*names, *(f"posterior/{n}_{s}" for n in names for s in STATISTICS.split()), "qc/sigma", "qc/status"]
+    expected = [
+        *names,
+        *(f"posterior/{n}_{s}" for n in names for s in STATISTICS.split()),
+        "qc/sigma",
+        "qc/misfit",
+        "qc/misfit_score",
+        "qc/status",
+    ]
     status = load(out / "qc/status.nii.gz")
     for name in [*expected, *(f"samples/{n}" for n in names), "summaries/l2_shell1"]:
         image = nib.load(out / f"{name}.nii.gz")
@@ -62,7 +69,7 @@ def test_every_output_is_written_on_the_scans_grid(command, dwi, out, trained, p
         assert np.corrcoef(load(out / f"{name}.nii.gz")[inside], phantom.truth[name][inside])[0, 1] > 0.7
     record = json.loads((out / "run.json").read_text())
     assert record["units"]["D_a"] == "µm²/ms" and record["warnings"] == [] and len(record["checkpoint"]["sha256"]) == 64
-    assert {"inputs", "protocol", "prior", "versions", "seed"} <= set(record) and (out / "overview.png").is_file()
+    assert {"inputs", "protocol", "prior", "versions", "seed"} <= set(record) and (out / "report.html").is_file()
 
 
 def test_several_images_are_one_acquisition(command, refused, dwi, out, trained, phantom, tmp_path):
@@ -161,6 +168,12 @@ def test_high_shells_do_not_suit_dti_and_can_be_left_out(command, dwi):
     assert low["n_volumes"] == 41
 
 
+def test_a_failing_report_does_not_cost_the_maps(command, dwi, out, trained, monkeypatch):
+    monkeypatch.setattr("sbi_dmri.workflows.report.render", None)
+    assert command("fit", dwi, "--checkpoint", trained, "--out", out)[0] == 0
+    assert (out / "f.nii.gz").is_file() and "report could not be made" in (out / "run.json").read_text("utf-8")
+
+
 def test_inspect(command, dwi):
     found = json.loads(command("inspect", dwi, "--json")[1])
     assert (found["n_volumes"], found["n_b0"]) == (141, 6)
@@ -183,4 +196,4 @@ def test_a_shape_file_that_was_not_given_is_pointed_out(command, dwi):
 def test_demo(command, out):
     status, _, messages = command("demo", "--out", out, "--train-steps", 20)
     assert status == 0 and "holds the truth" in messages
-    assert all((out / name).is_file() for name in ("overview.png", "f.nii.gz", "phantom/truth/f.nii.gz"))
+    assert all((out / name).is_file() for name in ("overview.png", "report.html", "f.nii.gz", "phantom/truth/f.nii.gz"))

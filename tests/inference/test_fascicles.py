@@ -7,11 +7,15 @@ from scipy.spatial.transform import Rotation
 
 import sbi_dmri
 from benchmarks.fascicles import directions, matched
-from sbi_dmri import InputError, Protocol, fit, simulate
+from sbi_dmri import InputError, Noise, Protocol, fit, simulate
 from sbi_dmri.inference.marginals import STATISTICS
 from sbi_dmri.io.gradients import write_protocol
+from sbi_dmri.io.images import Grid
+from sbi_dmri.simulators.models.multitensor import MultiTensor
 from sbi_dmri.summaries.fascicles import FascicleFits
 from sbi_dmri.training.calibration import miscalibrated
+from sbi_dmri.workflows.report import write_report
+from sbi_dmri.workflows.train import FlowConfig, blank
 
 PROTOCOL = Protocol.named("cusp65")
 CLEAR = {"cAD": (1.6, 2), "cRD": (0.1, 0.2), "f_w": (0, 0.3)}
@@ -69,6 +73,9 @@ def test_absent_fascicles_say_so_and_the_rest_are_largest_first(result):
     assert (result["f_1"] >= result["f_2"] - 1e-6).all() and (result["f_2"] >= result["f_3"] - 1e-6).all()
     assert np.median(result.map("f_w", "median")[count == 0]) == 1
     np.testing.assert_allclose(sum(draws[name] for name in ("f_w", "f_1", "f_2", "f_3")), 1, atol=1e-5)
+    doubtful = (count == 2) & (result["n_fascicles_probability"][:, :2].sum(1) > 0.06)
+    assert doubtful.any() and not result.map("f_2", "q05")[doubtful].any()
+    assert np.isnan(result.map("f_3", "q95")[count < 3]).all()
     with pytest.raises(InputError, match="no joint density"):
         result.log_prob({p.name: 1 for p in result.posterior.model.coordinates}, 0)
 
@@ -76,7 +83,7 @@ def test_absent_fascicles_say_so_and_the_rest_are_largest_first(result):
 def test_joint_draws_describe_the_same_fascicles_as_the_maps(result):
     sure, draws = result["n_fascicles_probability"][:, 2] > 0.8, result.samples(100)
     for name in ("f_1", "f_2", "cAD_1", "cAD_2", "cRD_2"):
-        gap = np.abs(draws[name].mean(1) - result[name]) / result.map(name, "std")
+        gap = np.abs(np.median(draws[name], 1) - result.map(name, "median")) / result.map(name, "std")
         assert np.median(gap[sure]) < 0.35, name
 
 
@@ -133,3 +140,28 @@ def test_the_restricted_compartment_keeps_the_fractions_whole(model):
     assert "cAD_1" not in draws and set(found["n_fascicles"]) == {0, 1, 2}
     np.testing.assert_allclose(sum(draws[name] for name in ("f_w", "f_r", "f_1", "f_2")), 1, atol=1e-5)
     assert np.corrcoef(found["f_w"], made.truth["f_w"])[0, 1] > 0.8
+
+
+def test_lost_volumes_of_the_cube_are_a_misfit_and_the_report_shows_fascicles(folder, tmp_path):
+    signal = simulate(PROTOCOL, "diamond", 100, snr=50, prior=CLEAR | {"n_fascicles": (1, 3)}).signal
+    signal[:50, 35::3] = 0.01
+    found = fit(signal[:, None, None], PROTOCOL, posterior=folder, sigma=0.02)
+    assert found.misfit[:50].mean() > 0.8 and found.misfit[50:].mean() < 0.1
+    write_report(tmp_path / "report.html", found, Grid.plain((100,)), "cusp")
+    assert "Maps of cHEI_1" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_the_priors_bounds_hold_even_untrained():
+    prior = {"f_w": (0.1, 0.2), "n_fascicles": (1, 2)}
+    signal = simulate(PROTOCOL, "multitensor", 50, snr=50, prior=prior).signal
+    found = fit(signal, PROTOCOL, posterior=blank(MultiTensor(PROTOCOL, prior), Noise(), None, FlowConfig()))
+    assert set(found["n_fascicles"]) <= {1, 2} and not np.nanmax(found["cHEI_1"])
+    for values in (found.samples(9)["f_w"], found.map("f_w", "q95"), found.map("f_w", "q05")):
+        assert 0.1 - 1e-6 <= values.min() <= values.max() <= 0.2 + 1e-6
+
+
+def test_a_table_of_unknown_frame_gives_no_peaks(refused, tmp_path):
+    nib.save(nib.Nifti1Image(np.ones((1, 1, 1, 65)), np.eye(4)), tmp_path / "dwi.nii")
+    np.savetxt(tmp_path / "table", np.column_stack([PROTOCOL.bvals, PROTOCOL.bvecs]))
+    options = ("--grad", tmp_path / "table", "--model", "diamond", "--out", tmp_path / "out")
+    assert "mirrored" in refused("fit", tmp_path / "dwi.nii", *options)

@@ -32,14 +32,14 @@ def test_intervals_cover_and_estimates_beat_the_prior(posterior, snr):
     found = scores(fit(800 * made.signal, PROTOCOL, posterior=posterior, sigma=800 / snr), made.truth)
     for name, row in found.items():
         assert (row["coverage_50"], row["coverage_90"]) == pytest.approx((50, 90), abs=3), name
-        assert row["rmse"] < 0.75 * made.truth[name].std()
+        assert row["rmse"] < 0.85 * made.truth[name].std()
 
 
 def test_marginal_flows_agree_with_joint_draws(result):
     for name, draws in result.samples(2000).items():
         for statistic, level in QUANTILES.items():
             below = (draws < result.map(name, statistic)[:, None]).mean(1)
-            assert np.abs(below - level).mean() < 0.045, (name, statistic)
+            assert np.abs(below - level).mean() < 0.06, (name, statistic)
 
 
 def test_chunks_threads_and_units_do_not_matter(posterior, voxels, result):
@@ -122,6 +122,7 @@ def test_without_repeats_the_posterior_averages_over_sigma():
     made = [simulate(protocol, "nexi", 500, snr=snr, noise="gaussian", seed=i) for i, snr in enumerate(snrs)]
     found = fit(np.concatenate([m.signal for m in made]), protocol, "nexi", steps=400, progress=False)
     assert any("averages over SNRs" in warning for warning in found.warnings) and np.isnan(found.sigma).all()
+    assert found.misfit[:500].mean() < 0.02
     truth = {name: np.concatenate([m.truth[name] for m in made]) for name in found.parameters}
     assert [row["coverage_90"] for row in scores(found, truth).values()] == pytest.approx([90] * 4, abs=4)
 

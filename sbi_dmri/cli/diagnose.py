@@ -1,0 +1,42 @@
+"""Test whether a posterior is calibrated, and which parameters its protocol can measure."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from sbi_dmri.cli import options as shared
+
+
+def add_options(parser: ArgumentParser) -> None:
+    parser.add_argument("checkpoint", type=Path, metavar="CHECKPOINT", help="a file or folder that `train` wrote")
+    parser.add_argument("--model", metavar="FILE.py:CLASS", help="needed only for a model of your own")
+    parser.add_argument("--protocol", metavar="NAME", help="test on this, or on the tables below (default: its own)")
+    parser.add_argument("--snr", type=float, default=50.0, help="(default: 50)")
+    parser.add_argument("--voxels", "-n", type=int, default=4000, metavar="N", help="simulations (default: 4000)")
+    shared.add_output(parser, required=False)
+    shared.add_tables(parser)
+    shared.add_compute(parser, trains=False)
+
+
+def run(options: Namespace) -> None:
+    from sbi_dmri.io.folder import check_output, output_folder
+    from sbi_dmri.workflows.diagnose import diagnose
+    from sbi_dmri.workflows.outputs import versions
+    from sbi_dmri.workflows.protocols import choose_protocol
+    from sbi_dmri.workflows.runtime import torch_device, use_threads
+    from sbi_dmri.workflows.train import load_posterior
+
+    if options.out is not None:
+        check_output(options.out, options.overwrite, "diagnose")
+    use_threads(options.threads)
+    posterior, tables = load_posterior(options.checkpoint, options.model), shared.tables(options, 1)[0]
+    if options.protocol or tables.given():
+        protocol = choose_protocol(options.protocol, tables)
+        posterior = posterior.transferred(posterior.model.on(protocol), str(options.checkpoint))
+    posterior.network.to(torch_device(options.device))
+    found = diagnose(posterior, snr=options.snr, n=options.voxels, seed=options.seed)
+    print(found)
+    if options.out is not None:
+        record = {"checkpoint": str(options.checkpoint), "passed": found.passed, "seed": options.seed}
+        record |= {key: getattr(found, key) for key in ("snr", "failures", "parameters", "joint")}
+        with output_folder(options.out, options.overwrite, "diagnose", record | {"versions": versions()}) as folder:
+            found.figure().savefig(folder / "diagnosis.png", dpi=100)

@@ -1,0 +1,203 @@
+"""Can any tissue that the prior allows explain this voxel, at this noise level?
+
+Two things are tested. The shells' means must be those of some tissue drawn from the voxel's posterior, and
+what harmonics leave of each shell must scatter no more than noise does. Each statistic is divided by the
+value that simulations at the voxel's SNR seldom exceed, and the score is the larger of the two ratios.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.special import eval_legendre
+from torch import Tensor
+
+from sbi_dmri._threads import in_chunks
+from sbi_dmri.acquisition import harmonics
+from sbi_dmri.acquisition.protocol import TIMINGS, Protocol
+from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.inference.noise import magnitude_moments, residual_sources
+from sbi_dmri.simulators.catalogue import is_built_in
+from sbi_dmri.simulators.fascicles import FascicleModel
+from sbi_dmri.simulators.interpolation import interpolate
+from sbi_dmri.simulators.model import Model
+from sbi_dmri.training.simulation import Stream, generator, noisy_signals
+
+FALSE_ALARMS = 0.004  # for each of the two statistics
+SNR_NODES = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
+# Departures that are too small to matter, however many volumes make them significant.
+MEAN_SLACK, SCATTER_SLACK = 0.004, 0.1  # of S₀; of the scatter
+_SIMULATIONS, _SECOND_DRAWS, _SCATTER_SHELLS, _CHUNK = 2000, 16, 6, 4096
+
+
+class MisfitTest:
+    def __init__(self, posterior: Posterior) -> None:
+        self.posterior, self.protocol = posterior, posterior.protocol
+        protocol, shells = self.protocol, self.protocol.shells
+        weights = np.zeros((len(protocol), len(shells)))
+        aliasing = np.zeros(len(shells))
+        for s, shell in enumerate(shells):
+            weights[shell.volumes, s] = 1 / len(shell)
+            if protocol.bvecs is not None and shell.bshape != 0:
+                axes = protocol.bvecs[shell.volumes]
+                own = np.linalg.pinv(harmonics.basis(axes, harmonics.supported_order(axes)))[0] / np.sqrt(4 * np.pi)
+                weights[shell.volumes, s] = own
+                # How much of the variance over directions leaks into this mean, by degree.
+                shares = {2: 0.4, 4: 0.08, 6: 0.02, 8: 0.005}
+                aliasing[s] = sum(
+                    x * own @ eval_legendre(n, (axes @ axes.T).clip(-1, 1)) @ own for n, x in shares.items()
+                )
+        if isinstance(posterior.model, FascicleModel):  # its draws have the voxel's own axes, and alias alike
+            aliasing[:] = 0
+        echo = [next(i for i, e in enumerate(protocol.echoes) if shell.volumes[0] in e) for shell in shells]
+        self._weights, self._aliasing = self._tensor(weights), self._tensor(np.maximum(aliasing, 0))
+        self._echo = self._tensor(np.eye(len(protocol.echoes))[echo])  # [shells, echo times]
+        self._n_b0 = self._tensor(np.array([len(reference) for reference in protocol.references]))
+        self._sources = [s for s in residual_sources(protocol, False) if s.clean and s.residuals.shape[1] >= 3]
+        self._sources = self._sources[: len(protocol.echoes) + _SCATTER_SHELLS]
+
+    @torch.no_grad()
+    def __call__(
+        self, features: np.ndarray, signal: np.ndarray, sigma: np.ndarray | None, rows: np.ndarray
+    ) -> np.ndarray:
+        """The score of each of `rows`, which is above 1 for a misfit. The rest is as for `extract_features`."""
+
+        def work(part: slice) -> np.ndarray:
+            told = None if sigma is None else self._tensor(sigma[rows[part]])
+            found = self._statistics(self._tensor(features[part]), self._tensor(signal[rows[part]]), told)
+            return torch.column_stack(found).cpu().numpy()
+
+        if not len(rows):
+            return np.empty(0, np.float32)
+        found = np.concatenate(in_chunks(work, len(rows), _CHUNK, self.posterior.device))
+        scores = (found[:, :2] / self._thresholds_at(found[:, 2])).max(1)
+        return np.nan_to_num(scores, nan=1e3).clip(0, 1e3).astype(np.float32)
+
+    def _thresholds_at(self, snr: np.ndarray) -> np.ndarray:
+        """[n, 2], linear in ln SNR between fixed nodes, so that no voxel's score depends on the others."""
+        position = np.interp(np.log(snr), np.log(SNR_NODES), np.arange(len(SNR_NODES)))
+        nodes = np.arange(int(position.min()), int(np.ceil(position.max())) + 1)
+        known = np.array([self._simulated_thresholds(int(node)) for node in nodes])
+        return np.column_stack([np.interp(position, nodes, column) for column in known.T])
+
+    def _simulated_thresholds(self, node: int) -> np.ndarray:
+        posterior, noise = self.posterior, self.posterior.noise
+        rng = generator(0, Stream.MISFIT, node, posterior.device)
+        snr = float(np.clip(SNR_NODES[node], noise.snr_min, noise.snr_max))
+        sigma = torch.full((_SIMULATIONS,), 1 / snr, device=posterior.device)
+        signal = noisy_signals(posterior.model, noise, posterior.model.draw(_SIMULATIONS, rng), sigma, rng)
+        told = noise.draw_estimate(sigma, rng)
+        found, _ = self._statistics(posterior.features(signal, told), signal, told)
+        # The slack leaves pure noise well below its nominal level; three standard deviations is the least.
+        return found.nan_to_num().quantile(1 - FALSE_ALARMS, 0).clamp_min(3).cpu().numpy()
+
+    def _statistics(self, features: Tensor, signal: Tensor, sigma: Tensor | None) -> tuple[Tensor, Tensor]:
+        """[n, 2], both in standard deviations; and the SNR [n]."""
+        s0 = self.posterior.features.s0(signal)
+        if sigma is None:
+            # The noisiest that it might be, which leaves only gross misfit to be seen.
+            sigma = torch.stack([s0[:, 0] / self.posterior.noise.snr_min, torch.zeros_like(s0[:, 0])], 1)
+        spread = torch.maximum(sigma[:, :1], s0[:, :1] / self.posterior.noise.snr_max)
+        means = (signal @ self._weights) / (s0 @ self._echo.T)
+        variances = ((signal.square() @ self._weights) / (s0 @ self._echo.T) ** 2 - means**2).clamp_min(0)
+        observed = torch.cat([means, variances, spread / s0, sigma[:, 1:]], 1)
+
+        # Most voxels are explained by the middle of their posterior; only the others need a search.
+        distance = self._distance(features, observed, self._uniform[:1])
+        doubtful = distance > 2
+        if doubtful.any():
+            searched = self._distance(features[doubtful], observed[doubtful], self._uniform[1:])
+            distance[doubtful] = torch.minimum(distance[doubtful], searched)
+        return torch.stack([distance, self._excess_scatter(signal, spread, sigma[:, 1:])], 1), (s0 / spread)[:, 0]
+
+    def _distance(self, features: Tensor, observed: Tensor, uniform: Tensor) -> Tensor:
+        """From the observed shell means to those of the nearest of some posterior draws."""
+        n, shells = len(features), len(self._echo)
+        tissue = self.posterior.tissues(features, uniform.expand(n, -1, -1, -1))
+        means, variances, levels, error = observed[:, None].split([shells, shells, len(self._n_b0), 1], 2)
+        level = levels @ self._echo.T
+        clean = self._shell_means(tissue).view(n, -1, shells).clamp_min(0)
+        # The noise floor lifts a mean least if all directions are alike, and most if some have no signal at all.
+        dark = (variances / (variances + clean**2 + 1e-12)).clamp_max(0.95)
+        least = self._magnitude(clean, level)
+        most = torch.lerp(self._magnitude(clean / (1 - dark), level), self._magnitude(0 * clean, level), dark)
+        expected = (least + most) / 2 / self._magnitude(torch.ones_like(level), level)
+        variance = level**2 * self._weights.square().sum(0) + MEAN_SLACK**2 + ((most - least) / 2) ** 2
+        variance = variance + self._aliasing * clean * (1 - clean).abs() + (2 * error * (least - clean)) ** 2
+        # All the shells of an echo time share the error of its S₀, which is fitted.
+        residual = means - expected
+        pull = (residual * expected / variance) @ self._echo
+        stiffness = (expected**2 / variance) @ self._echo + self._n_b0 / levels**2
+        chi_squared = ((residual**2 / variance).sum(2) - (pull**2 / stiffness).sum(2)).amin(1).clamp_min(0)
+        return ((chi_squared / shells) ** (1 / 3) - 1 + 2 / (9 * shells)) * np.sqrt(4.5 * shells)  # Wilson–Hilferty
+
+    def _excess_scatter(self, signal: Tensor, sigma: Tensor, error: Tensor) -> Tensor:
+        """That of the worst shell, over σ or over the other shells: σ may have been estimated from the bad one."""
+        tested = self._tensor(np.array([source.b > 0 for source in self._sources]))
+        if not tested.any():
+            return torch.zeros_like(sigma[:, 0])
+        dof, ratios = self._tensor(np.array([source.residuals.shape[1] for source in self._sources])), []
+        for source in self._sources:
+            values = signal.index_select(1, torch.as_tensor(source.volumes, device=signal.device)) / sigma
+            expected: Tensor | float = 1.0
+            if (coils := self.posterior.noise.magnitude_coils) is not None:
+                _, mean, variance = map(torch.tensor, magnitude_moments(coils))
+                expected = interpolate(values.mean(1).clamp(float(mean[0]), float(mean[-1])), mean, variance)
+            ratios.append((values @ self._tensor(source.residuals)).square().mean(1) / expected)
+        own, slack = torch.stack(ratios, 1).clamp_min(1e-3), (2 * SCATTER_SLACK) ** 2
+        excess = own.log() / torch.sqrt(2 / dof + 4 * error**2 + slack)
+        if len(dof) > 1:
+            others = (((own @ dof)[:, None] - own * dof) / (dof.sum() - dof)).clamp_min(0.25)
+            excess = torch.maximum(excess, (own / others).log() / torch.sqrt(2 / dof + 2 / (dof.sum() - dof) + slack))
+        worst, repeats, rest = (excess * tested).amax(1), dof * (1 - tested), dof * tested
+        if not repeats.any():
+            return worst
+        # Directions in the wrong order spoil every shell alike, and only the b = 0 volumes still tell.
+        ratio = (own @ rest / rest.sum()) / (own @ repeats / repeats.sum())
+        return torch.maximum(worst, ratio.log() / torch.sqrt(2 / rest.sum() + 2 / repeats.sum() + slack))
+
+    def _shell_means(self, tissue: dict[str, Tensor]) -> Tensor:
+        model, rng = self.posterior.model, torch.Generator(self.posterior.device).manual_seed(0)
+        if self._averaged is not None:
+            means, references = self._averaged.signal(tissue).split(list(self._echo.shape), 1)
+        else:
+            if not isinstance(model, FascicleModel):
+                one = model.orientation({name: values[:1] for name, values in tissue.items()}, rng)
+                tissue = tissue | {
+                    name: x.expand(len(next(iter(tissue.values()))), *x.shape[1:]) for name, x in one.items()
+                }
+            signal = model.signal(tissue)
+            means, references = signal @ self._weights, self.posterior.features.s0(signal)
+        return means / (references @ self._echo.T)
+
+    @cached_property
+    def _averaged(self) -> Model | None:
+        """The model on one direction average per shell, then per reference, which is much quicker to simulate."""
+        model, protocol = self.posterior.model, self.protocol
+        by_kernel = type(model).signal is Model.signal or is_built_in(type(model))
+        if not by_kernel or "odf_axis" not in model.draw(1, torch.Generator()):
+            return None
+        groups = [shell.volumes for shell in protocol.shells] + protocol.references
+        tables = {name: getattr(protocol, name) for name in ("bvals", "bshape", *TIMINGS)}
+        averaged = Protocol(**{k: None if v is None else [v[g].mean() for g in groups] for k, v in tables.items()})  # type: ignore[arg-type]
+        return model.on(averaged)
+
+    @cached_property
+    def _uniform(self) -> Tensor:
+        """The same for every voxel, [draws, 2, coordinates]; the first draw is the middle one."""
+        size = self.posterior.network.coordinates
+        points = torch.quasirandom.SobolEngine(2 * size).draw(_SECOND_DRAWS + 2)[1:]
+        return points.view(-1, 2, size).to(self.posterior.device)
+
+    def _magnitude(self, clean: Tensor, level: Tensor) -> Tensor:
+        """The mean of a noisy measurement, to 2% of σ (Gudbjartsson and Patz 1995, with the exact floor)."""
+        if (coils := self.posterior.noise.magnitude_coils) is None:
+            return clean
+        floor = float(magnitude_moments(coils)[1][0]) ** 2
+        power = (clean / level) ** 2
+        return level * torch.sqrt(
+            power + 2 * coils - 1 + (floor - 2 * coils + 1) * torch.exp(-(power / (2.5 * coils)).clamp_max(30))
+        )
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.float32, device=self.posterior.device)

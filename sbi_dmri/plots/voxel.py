@@ -1,0 +1,58 @@
+"""One voxel: its joint posterior, and its signal beside the prediction."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.simulators.prior import Parameter
+
+
+def corner(
+    samples: Mapping[str, np.ndarray], parameters: Sequence[Parameter], truth: Mapping[str, float] | None = None
+) -> Figure:
+    """Every marginal and pair of `parameters`, each over its whole prior range."""
+    size, truth = len(parameters), truth or {}
+    figure = Figure(figsize=(1.3 * size + 1,) * 2)
+    margin = 0.75 / figure.get_figwidth()
+    grid = figure.add_gridspec(size, size, left=margin, bottom=margin, right=0.98, top=0.98, wspace=0.15, hspace=0.15)
+    edges = {p.name: (np.geomspace if p.scale == "log" else np.linspace)(p.low, p.high, 51) for p in parameters}
+    for row, y in enumerate(parameters):
+        for column, x in enumerate(parameters[: row + 1]):
+            panel = figure.add_subplot(grid[row, column], xscale="log" if x.scale == "log" else "linear")
+            if x is y:
+                panel.stairs(np.histogram(samples[x.name], edges[x.name])[0], edges[x.name], fill=True)
+                panel.axvline(truth.get(x.name, np.nan), color="r", linewidth=1)
+            else:
+                counts = np.histogram2d(samples[x.name], samples[y.name], (edges[x.name], edges[y.name]))[0]
+                panel.pcolormesh(edges[x.name], edges[y.name], counts.T**0.6, cmap="Blues")
+                panel.plot(truth.get(x.name, np.nan), truth.get(y.name, np.nan), "r+")
+                panel.set(yscale="log" if y.scale == "log" else "linear", ylim=(y.low, y.high))
+            panel.set_xlim(x.low, x.high)
+            panel.minorticks_off()
+            panel.tick_params(labelsize=8)
+            for axis, parameter, outer in ((panel.xaxis, x, row == size - 1), (panel.yaxis, y, column == 0 < row)):
+                if outer:
+                    axis.set_label_text(_label(parameter), fontsize=8)
+                else:
+                    axis.set_ticks([])
+    return figure
+
+
+def signal_fit(protocol: Protocol, measured: np.ndarray, predicted: np.ndarray) -> Figure:
+    """One voxel's S/S₀: against b, and against the prediction."""
+    figure = Figure(figsize=(8, 3), layout="constrained")
+    decay, scatter = figure.subplots(1, 2)
+    decay.plot(protocol.bvals, measured, ".", color="0.6", markersize=3, label="measured")
+    decay.plot(protocol.bvals + 0.012 * protocol.bvals.max(), predicted, ".", markersize=3, label="predicted")
+    decay.set(xlabel="b (s/mm²)", ylabel="S/S₀")
+    decay.legend(frameon=False, markerscale=3)
+    scatter.axline((0, 0), slope=1, color="k", linewidth=0.8)
+    scatter.scatter(predicted, measured, 6, protocol.bvals, cmap="viridis")
+    scatter.set(xlabel="predicted", ylabel="measured", title="coloured by b")
+    return figure
+
+
+def _label(parameter: Parameter) -> str:
+    return f"{parameter.name} ({parameter.unit})" if parameter.unit else parameter.name

@@ -1,0 +1,44 @@
+"""Examining a trained posterior, and handing it to `sbi`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sbi_dmri.diagnostics import diagnosis
+from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.workflows.models import ModelLike
+from sbi_dmri.workflows.train import load_posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Diagnosis(diagnosis.Diagnosis):
+    __doc__ = diagnosis.Diagnosis.__doc__
+
+    def figure(self) -> "Figure":
+        """Coverage, SBC, TARP, information against SNR, and each parameter's error against its truth."""
+        from sbi_dmri.plots.diagnosis import diagnosis_figure
+
+        return diagnosis_figure(self.parameters, self.joint, self.errors, diagnosis.LEVELS)
+
+
+def diagnose(
+    posterior: Posterior | str | Path, model: ModelLike | None = None, *, snr: float = 50, n: int = 4000, seed: int = 0
+) -> Diagnosis:
+    """Test a posterior, or its checkpoint, on `n` fresh simulations of its own protocol.
+
+    `model` is needed only to load the checkpoint of a model of your own.
+    """
+    loaded = posterior if isinstance(posterior, Posterior) else load_posterior(posterior, model)
+    return Diagnosis(**vars(diagnosis.examine(loaded, snr, n, seed)))
+
+
+def to_sbi(posterior: Posterior) -> Any:
+    """The posterior as an `sbi` `DirectPosterior`, for `run_sbc`, `run_tarp`, `pairplot` and the like.
+
+    θ holds the independent parameters, in the order of the result's `parameter_names`. x is a voxel's signal,
+    followed by its σ unless the posterior was trained without.
+    """
+    from sbi_dmri.diagnostics.sbi_adapter import on_signals
+
+    return on_signals(posterior)
