@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from scipy.optimize import least_squares
 
 import sbi_dmri
 from benchmarks.common import WORK, fit, save_figure, scores
@@ -31,12 +32,24 @@ def _maf_draws(posterior, features):
     return {name: draws[0].numpy() for name, draws in posterior.sample(features, uniform).items()}
 
 
+def _solved(summary, model, features):
+    """The tissue whose closed form is nearest to `features`, with no network at all."""
+
+    def residual(u):
+        return (summary.closed_form(model, model.from_unit(torch.tensor(u)[None])) / features - 1)[0].numpy()
+
+    starts = np.random.default_rng(0).uniform(0.1, 0.9, (10, len(model.coordinates)))
+    best = min((least_squares(residual, u, bounds=(1e-6, 1), gtol=1e-14) for u in starts), key=lambda run: run.cost)
+    tissue = model.from_unit(torch.tensor(best.x)[None])
+    return {key: float(tissue[key]) for key in SHOWN}
+
+
 def _interval(draws):
     return np.percentile(draws, [50, 5, 95])
 
 
 def theta0():
-    """Medians and 90% intervals. Every case gets the noise-free signal; the default is told SNR 50."""
+    """Medians and 90% intervals. The published cases are free of noise; the default pools draws at SNR 50."""
     figure = Figure(figsize=(13, 6), layout="constrained")
     figures = {}
     for panels, name in zip(figure.subplots(3, len(SHOWN)), PROTOCOLS, strict=True):
@@ -60,6 +73,8 @@ def theta0():
             panel.set(xlabel=key, yticks=[])
         panels[0].set_ylabel(name)
         figures[name] = {label: {key: _interval(draws[key]) for key in SHOWN} for label, draws in cases.items()}
+        figures[name]["solved, closed form"] = _solved(summary, maf.model, summary.closed_form(maf.model, tissue))
+        figures[name]["solved, extracted"] = _solved(summary, maf.model, summary(torch.tensor(clean.signal)))
         figures[name]["truth"] = {key: clean.truth[key][0] for key in SHOWN}
         figures[name]["default_coverage_90"] = {k: v["coverage_90"] for k, v in scores(learned, noisy.truth).items()}
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)

@@ -2,4 +2,4 @@
 recipe: published
 steps: 2000
 reuse: 6
-max_epochs: 50  # sbi would go on for hours, since noise-free targets keep sharpening
+max_epochs: 50  # about ten minutes; the thesis has no such limit
