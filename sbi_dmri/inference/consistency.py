@@ -11,7 +11,7 @@ from sbi_dmri.errors import InputError
 B0_SPREAD = 0.12  # between b = 0 volumes; scanner drift stays below it
 RISE = 0.02  # of S₀, from one shell to a higher one
 _FEWEST_VOXELS, _FEWEST_FOR_ANISOTROPY = 20, 100
-_ANISOTROPIC = 2.0  # the upper quartile of the F statistic of degree 2, which is about 1.4 by chance
+_ANISOTROPIC = 2.2  # the upper quartile of the F statistic of degree 2, which is about 1.4 by chance
 
 
 def contradictions(signal: np.ndarray, protocol: Protocol) -> list[str]:
@@ -56,15 +56,18 @@ def _direction_warnings(signal: np.ndarray, protocol: Protocol) -> list[str]:
     shells = [s for s in protocol.shells if len(s) >= 20 and s.bshape == 1 and 0.6 <= s.b <= 3.1]
     if protocol.bvecs is None or not shells or len(signal) < _FEWEST_FOR_ANISOTROPY:
         return []
-    values = signal[:, shells[0].volumes].astype(float)
-    values -= values.mean(1, keepdims=True)
-    tensor = np.linalg.qr(harmonics.basis(protocol.bvecs[shells[0].volumes], 2))[0][:, 1:]
-    explained = np.square(values @ tensor).sum(1)
-    ratio = (explained / 5) / ((np.square(values).sum(1) - explained) / (values.shape[1] - 6) + 1e-30)
+    explained, total = np.zeros((2, len(signal)))
+    for shell in shells:
+        values = signal[:, shell.volumes].astype(float)
+        values -= values.mean(1, keepdims=True)
+        tensor = np.linalg.qr(harmonics.basis(protocol.bvecs[shell.volumes], 2))[0][:, 1:]
+        explained += np.square(values @ tensor).sum(1)
+        total += np.square(values).sum(1)
+    ratio = explained / (5 * len(shells)) / ((total - explained) / sum(len(s) - 6 for s in shells) + 1e-30)
     if np.percentile(ratio, 75) > _ANISOTROPIC:
         return []
     return [
-        f"At b = {shells[0].bval:.0f}, the signal does not follow the gradient directions. Unless the sample is "
+        "The signal does not follow the gradient directions. Unless the sample is "
         "isotropic, the b-vectors are not in the order of the volumes, and the maps are wrong."
     ]
 

@@ -119,7 +119,7 @@ def _examples(result: Result) -> list[dict[str, Any]]:
     shown = [p.name for p in result.posterior.model.coordinates]
     for kind, row in chosen.items():
         voxel = tuple(int(i) for i in np.unravel_index(fitted[row], result.status.shape))
-        example = {
+        example: dict[str, Any] = {
             "kind": kind,
             "index": voxel,
             "score": float(score[row]),
@@ -133,7 +133,7 @@ def _examples(result: Result) -> list[dict[str, Any]]:
             example["solutions"] = [str(error)]
         if kind != "Misfit" and not result.extras:
             example["corner"] = result.corner(voxel, shown[:_CORNER_SIZE], n=_CORNER_DRAWS)
-            example["solutions"] = result.solutions(voxel)
+            example["solutions"] += result.solutions(voxel)
         elif kind != "Misfit" and result["n_fascicles"][voxel]:
             example["corner"] = result.corner(voxel, list(shown_units(result))[:5], n=_CORNER_DRAWS)
         examples.append(example)

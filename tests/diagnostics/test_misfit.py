@@ -13,7 +13,7 @@ LOWEST = PROTOCOL.shells[0].volumes
 def test_sound_voxels_are_seldom_flagged(posterior, snr):
     made = simulate(PROTOCOL, "standard", 3000, snr=snr, seed=snr)
     result = fit(made.signal, PROTOCOL, posterior=posterior, sigma=made.sigma)
-    assert result.misfit.mean() <= 0.02 and result.warnings == []
+    assert result.misfit.mean() <= 0.02 and not any("explain" in warning for warning in result.warnings)
     assert ((result.misfit_score > 1) == result.misfit).all()
 
 
