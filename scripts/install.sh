@@ -8,12 +8,10 @@ constraints=$(dirname "$0")/../constraints.txt
 "${PYTHON:-python3}" -m venv "$folder"
 pip() { "$folder/bin/python" -m pip --quiet --disable-pip-version-check "$@"; }
 
-# On Linux, PyPI's torch brings gigabytes of CUDA. Take a CPU build that pip already knows of, else the one
-# on PyTorch's own index, and only failing both, PyPI's.
+# On Linux the default torch brings gigabytes of CUDA, so ask for the CPU build wherever pip can find one.
 if [ "$(uname)" = Linux ]; then
-    cpu_build=$(grep '^torch==' "$constraints")+cpu
-    pip install --no-deps "$cpu_build" 2>/dev/null ||
-        pip install --no-deps --retries 1 --index-url https://download.pytorch.org/whl/cpu "$cpu_build" ||
-        echo "No CPU build of torch could be had, so the larger default one is installed." >&2
+    pip install --no-deps "$(grep '^torch==' "$constraints")+cpu" 2>/dev/null ||
+        echo "pip knows no CPU build of torch, so the larger default one is installed. To avoid that, set" \
+            "PIP_EXTRA_INDEX_URL to the CPU index that PyTorch's installation page gives." >&2
 fi
 pip install --constraint "$constraints" "$@"
