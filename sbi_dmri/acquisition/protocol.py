@@ -156,6 +156,10 @@ class Protocol:
         """The volumes of each echo time, rising. Each group is normalised by its own b = 0."""
         return tuple(_timing_groups(self.te, np.arange(len(self))))
 
+    def echo_of(self, shell: Shell) -> int:
+        """Its index in `echoes` and `references`."""
+        return next(i for i, volumes in enumerate(self.echoes) if shell.volumes[0] in volumes)
+
     @property
     def references(self) -> list[np.ndarray]:
         """The b = 0 volumes of each echo time."""

@@ -67,15 +67,12 @@ def predictions(
     rng, size = np.random.default_rng(seed), max(8, _VALUES_AT_ONCE // signal.shape[1])
     predicted, measured = np.empty((2, *signal.shape), np.float32)
 
-    def tensor(values: np.ndarray) -> torch.Tensor:
-        return torch.as_tensor(values, dtype=torch.float32, device=posterior.device)
-
     for start in range(0, len(signal), size):
         part = slice(start, start + size)
-        whole, noise = tensor(signal[part]), None if sigma is None else tensor(sigma[part])
-        given = whole * tensor(kept)  # whatever follows cannot see the rest
+        whole, noise = posterior.tensor(signal[part]), None if sigma is None else posterior.tensor(sigma[part])
+        given = whole * posterior.tensor(kept)  # whatever follows cannot see the rest
         s0 = features.per_volume(features.s0(given))
-        uniform = tensor(rng.random((len(given), DRAWS, 2, posterior.network.coordinates)))
+        uniform = posterior.tensor(rng.random((len(given), DRAWS, 2, posterior.network.coordinates)))
         level = None if noise is None else noise[:, :1] / s0
         predicted[part] = predictor(features.variants[index](given, noise), given / s0, level, uniform).cpu().numpy()
         measured[part] = (whole / s0).cpu().numpy()

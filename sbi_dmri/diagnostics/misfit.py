@@ -13,7 +13,6 @@ from scipy.special import eval_legendre
 from torch import Tensor
 
 from sbi_dmri._threads import in_chunks
-from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.protocol import TIMINGS, Protocol
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.inference.noise import magnitude_moments, residual_sources
@@ -21,6 +20,7 @@ from sbi_dmri.simulators.catalogue import is_built_in
 from sbi_dmri.simulators.fascicles import FascicleModel
 from sbi_dmri.simulators.interpolation import interpolate
 from sbi_dmri.simulators.model import Model
+from sbi_dmri.summaries.invariants import shell_fit
 from sbi_dmri.training.simulation import Stream, generator, noisy_signals
 
 FALSE_ALARMS = 0.004  # for each of the two statistics
@@ -34,25 +34,21 @@ class MisfitTest:
     def __init__(self, posterior: Posterior) -> None:
         self.posterior, self.protocol = posterior, posterior.protocol
         protocol, shells = self.protocol, self.protocol.shells
-        weights = np.zeros((len(protocol), len(shells)))
+        weights = np.column_stack([shell_fit(protocol, shell)[0] for shell in shells])
         aliasing = np.zeros(len(shells))
+        own_axes = isinstance(posterior.model, FascicleModel)  # its draws have the voxel's axes, and alias alike
         for s, shell in enumerate(shells):
-            weights[shell.volumes, s] = 1 / len(shell)
-            if protocol.bvecs is not None and shell.bshape != 0:
-                axes = protocol.bvecs[shell.volumes]
-                own = np.linalg.pinv(harmonics.basis(axes, harmonics.supported_order(axes)))[0] / np.sqrt(4 * np.pi)
-                weights[shell.volumes, s] = own
+            if protocol.bvecs is not None and shell.bshape != 0 and not own_axes:
+                axes, own = protocol.bvecs[shell.volumes], weights[shell.volumes, s]
                 # How much of the variance over directions leaks into this mean, by degree.
                 shares = {2: 0.4, 4: 0.08, 6: 0.02, 8: 0.005}
                 aliasing[s] = sum(
                     x * own @ eval_legendre(n, (axes @ axes.T).clip(-1, 1)) @ own for n, x in shares.items()
                 )
-        if isinstance(posterior.model, FascicleModel):  # its draws have the voxel's own axes, and alias alike
-            aliasing[:] = 0
-        echo = [next(i for i, e in enumerate(protocol.echoes) if shell.volumes[0] in e) for shell in shells]
-        self._weights, self._aliasing = self._tensor(weights), self._tensor(np.maximum(aliasing, 0))
-        self._echo = self._tensor(np.eye(len(protocol.echoes))[echo])  # [shells, echo times]
-        self._n_b0 = self._tensor(np.array([len(reference) for reference in protocol.references]))
+        echo = [protocol.echo_of(shell) for shell in shells]
+        self._weights, self._aliasing = self.posterior.tensor(weights), self.posterior.tensor(np.maximum(aliasing, 0))
+        self._echo = self.posterior.tensor(np.eye(len(protocol.echoes))[echo])  # [shells, echo times]
+        self._n_b0 = self.posterior.tensor(np.array([len(reference) for reference in protocol.references]))
         self._sources = [s for s in residual_sources(protocol, False) if s.clean and s.residuals.shape[1] >= 3]
         self._sources = self._sources[: len(protocol.echoes) + _SCATTER_SHELLS]
 
@@ -63,8 +59,10 @@ class MisfitTest:
         """The score of each of `rows`, which is above 1 for a misfit. The rest is as for `extract_features`."""
 
         def work(part: slice) -> np.ndarray:
-            told = None if sigma is None else self._tensor(sigma[rows[part]])
-            found = self._statistics(self._tensor(features[part]), self._tensor(signal[rows[part]]), told)
+            told = None if sigma is None else self.posterior.tensor(sigma[rows[part]])
+            found = self._statistics(
+                self.posterior.tensor(features[part]), self.posterior.tensor(signal[rows[part]]), told
+            )
             return torch.column_stack(found).cpu().numpy()
 
         if not len(rows):
@@ -83,7 +81,7 @@ class MisfitTest:
     def _simulated_thresholds(self, node: int) -> np.ndarray:
         posterior, noise = self.posterior, self.posterior.noise
         rng = generator(0, Stream.MISFIT, node, posterior.device)
-        snr = float(np.clip(SNR_NODES[node], noise.snr_min, noise.snr_max))
+        snr = noise.nearest_snr(SNR_NODES[node])
         sigma = torch.full((_SIMULATIONS,), 1 / snr, device=posterior.device)
         signal = noisy_signals(posterior.model, noise, posterior.model.draw(_SIMULATIONS, rng), sigma, rng)
         told = noise.draw_estimate(sigma, rng)
@@ -133,17 +131,17 @@ class MisfitTest:
 
     def _excess_scatter(self, signal: Tensor, sigma: Tensor, error: Tensor) -> Tensor:
         """That of the worst shell, over σ or over the other shells: σ may have been estimated from the bad one."""
-        tested = self._tensor(np.array([source.b > 0 for source in self._sources]))
+        tested = self.posterior.tensor(np.array([source.b > 0 for source in self._sources]))
         if not tested.any():
             return torch.zeros_like(sigma[:, 0])
-        dof, ratios = self._tensor(np.array([source.residuals.shape[1] for source in self._sources])), []
+        dof, ratios = self.posterior.tensor(np.array([source.residuals.shape[1] for source in self._sources])), []
         for source in self._sources:
             values = signal.index_select(1, torch.as_tensor(source.volumes, device=signal.device)) / sigma
             expected: Tensor | float = 1.0
             if (coils := self.posterior.noise.magnitude_coils) is not None:
                 _, mean, variance = map(torch.tensor, magnitude_moments(coils))
                 expected = interpolate(values.mean(1).clamp(float(mean[0]), float(mean[-1])), mean, variance)
-            ratios.append((values @ self._tensor(source.residuals)).square().mean(1) / expected)
+            ratios.append((values @ self.posterior.tensor(source.residuals)).square().mean(1) / expected)
         own, slack = torch.stack(ratios, 1).clamp_min(1e-3), (2 * SCATTER_SLACK) ** 2
         excess = own.log() / torch.sqrt(2 / dof + 4 * error**2 + slack)
         if len(dof) > 1:
@@ -198,6 +196,3 @@ class MisfitTest:
         return level * torch.sqrt(
             power + 2 * coils - 1 + (floor - 2 * coils + 1) * torch.exp(-(power / (2.5 * coils)).clamp_max(30))
         )
-
-    def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.as_tensor(values, dtype=torch.float32, device=self.posterior.device)

@@ -44,7 +44,7 @@ def posterior_warnings(posterior: Posterior, snr: float | None) -> list[str]:
     """What simulations say, at the scan's typical `snr`."""
     warnings = []
     noise = posterior.noise
-    snr = None if snr is None else min(max(snr, noise.snr_min), noise.snr_max)
+    snr = None if snr is None else noise.nearest_snr(snr)
     rows = [row for row in score(posterior, snr, _SIMULATIONS, seed=0) if row["parameter"] in posterior.parameters]
     if weak := [row["parameter"] for row in rows if row["rmse"] > UNINFORMED * row["prior_rmse"]]:
         at = "" if snr is None else f" at SNR {snr:.0f}"

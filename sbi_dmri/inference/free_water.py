@@ -21,7 +21,7 @@ def ventricle_diffusivity(signal: np.ndarray, protocol: Protocol, floor: float) 
             f"Free water leaves no signal at the lowest shell, b = {shell.bval:.0f} s/mm², so the ventricles "
             "cannot give its diffusivity. Give --free-water-diffusivity instead."
         )
-    echo = next(i for i, volumes in enumerate(protocol.echoes) if shell.volumes[0] in volumes)
+    echo = protocol.echo_of(shell)
     reference = protocol.references[echo]
     signal = signal[np.isfinite(signal).all(1) & (signal[:, reference].mean(1) > 0)].astype(float)
     if not len(signal):

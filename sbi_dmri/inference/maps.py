@@ -19,8 +19,8 @@ def extract_features(
     found = np.empty((len(rows), posterior.features.size), np.float32)
 
     def work(part: slice) -> None:
-        level = None if sigma is None else _tensor(sigma[rows[part]], posterior)
-        found[part] = posterior.features(_tensor(signal[rows[part]], posterior), level).cpu().numpy()
+        level = None if sigma is None else posterior.tensor(sigma[rows[part]])
+        found[part] = posterior.features(posterior.tensor(signal[rows[part]]), level).cpu().numpy()
 
     in_chunks(work, len(rows), chunk, posterior.device)
     return found
@@ -33,7 +33,7 @@ def statistics(
     found = {p: {s: np.empty(len(features), np.float32) for s in STATISTICS} for p in posterior.parameters}
 
     def work(part: slice) -> dict[str, np.ndarray]:
-        described, further = _describe(posterior, _tensor(features[part], posterior))
+        described, further = _describe(posterior, posterior.tensor(features[part]))
         for parameter, own in described.items():
             for name, values in own.items():
                 found[parameter][name][part] = values.cpu().numpy()
@@ -60,10 +60,6 @@ def joint_draws(
     for start in range(0, len(features), voxels):
         part = features[start : start + voxels]
         uniform = rng.random((len(part), draws, 2, posterior.network.coordinates), np.float32)
-        for name, values in posterior.sample(_tensor(part, posterior), _tensor(uniform, posterior)).items():
+        for name, values in posterior.sample(posterior.tensor(part), posterior.tensor(uniform)).items():
             found[name][start : start + voxels] = values.cpu().numpy()
     return found
-
-
-def _tensor(values: np.ndarray, posterior: Posterior) -> torch.Tensor:
-    return torch.as_tensor(values, dtype=torch.float32, device=posterior.device)

@@ -37,23 +37,23 @@ class Tables:
 def located(tables: Tables, image: Path | None = None) -> Tables:
     """With whatever was left open looked for beside `image`, or else beside the b-values."""
     beside = image or Path(tables.grad or tables.bval or "")
-    found: dict[str, Any] = {name: _sibling(beside, name) for name in PER_VOLUME if getattr(tables, name) is None}
+    found: dict[str, Any] = {name: sibling(beside, name) for name in PER_VOLUME if getattr(tables, name) is None}
     if tables.grad is not None:
         if tables.bval is not None or tables.bvec is not None:
             raise InputError(f"{tables.grad}: --grad replaces --bval and --bvec. Give one or the other.")
         return replace(tables, **found)
-    bval = tables.bval or (image and _sibling(image, "bval", "bvals"))
+    bval = tables.bval or (image and sibling(image, "bval", "bvals"))
     if not bval:
         where = f"{image}: there is no {_stem(image)}.bval beside it" if image else "There are no b-values"
         raise InputError(f"{where}. Give --bval and --bvec, or --grad.")
-    bvec = tables.bvec or _sibling(Path(bval), "bvec", "bvecs") or _sibling(beside, "bvec", "bvecs")
+    bvec = tables.bvec or sibling(Path(bval), "bvec", "bvecs") or sibling(beside, "bvec", "bvecs")
     return replace(tables, bval=bval, bvec=bvec, **found)
 
 
 def with_sidecars(tables: Tables, images: Sequence[Path], counts: Sequence[int]) -> Tables:
     """For images that share one gradient table: each still has its own shapes and timings beside it."""
     for name in PER_VOLUME:
-        files = [_sibling(image, name) for image in images]
+        files = [sibling(image, name) for image in images]
         if getattr(tables, name) is not None or not any(files):
             continue
         if not all(files):
@@ -102,7 +102,7 @@ def overlooked(tables: Tables, image: Path) -> list[str]:
     found = []
     for name in PER_VOLUME:
         path = image.with_name(f"{name}.txt")
-        if getattr(tables, name) is None and path.is_file() and not _sibling(image, name):
+        if getattr(tables, name) is None and path.is_file() and not sibling(image, name):
             found.append(f"{path} was not used. If it describes this scan, give it as --{name.replace('_', '-')}.")
     return found
 
@@ -123,7 +123,7 @@ def _stem(path: Path) -> str:
     return Path(path.name.removesuffix(".gz")).stem
 
 
-def _sibling(path: Path, suffix: str, plural: str | None = None) -> Path | None:
+def sibling(path: Path, suffix: str, plural: str | None = None) -> Path | None:
     """STEM.bval, then STEM.bvals, then the bare `bvals` of FSL and the HCP beside their `data`."""
     names = [f"{_stem(path)}.{suffix}"]
     if plural:

@@ -33,12 +33,12 @@ class Grid:
     header: nib.Nifti1Header
 
     @classmethod
-    def plain(cls, shape: tuple[int, ...], affine: np.ndarray | None = None) -> "Grid":
-        """For arrays that came from no file; the default is 2 mm voxels."""
+    def plain(cls, shape: tuple[int, ...]) -> "Grid":
+        """2 mm voxels, for arrays that came from no file."""
         shape = (*shape, 1, 1, 1)[:3]
         header = _image_type(shape).header_class()
         header.set_data_shape(shape)
-        affine = np.diag([2.0, 2, 2, 1]) if affine is None else affine
+        affine = np.diag([2.0, 2, 2, 1])
         header.set_qform(affine, "scanner")
         header.set_sform(affine, "scanner")
         header.set_xyzt_units("mm")

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sbi_dmri.errors import InputError
+from sbi_dmri.io.gradients import sibling
 from sbi_dmri.io.images import Grid, read_map
 from sbi_dmri.io.text import decoded
 
@@ -26,8 +27,7 @@ def read_atlas(path: Path, grid: Grid) -> np.ndarray:
 
 def names_beside(atlas: Path) -> Path | None:
     """ATLAS.tsv, as in BIDS."""
-    path = atlas.with_name(Path(atlas.name.removesuffix(".gz")).stem + ".tsv")
-    return path if path.is_file() else None
+    return sibling(atlas, "tsv")
 
 
 def read_names(path: Path) -> dict[int, str]:

@@ -43,6 +43,9 @@ class Noise:
         """None for real-valued data, which have no noise floor."""
         return None if self.kind == "gaussian" else self.coils
 
+    def nearest_snr(self, snr: float) -> float:
+        return min(max(snr, self.snr_min), self.snr_max)
+
     def draw_snr(self, n: int, generator: torch.Generator) -> Tensor:
         u = torch.rand(n, generator=generator, device=generator.device)
         return self.snr_min * (self.snr_max / self.snr_min) ** u

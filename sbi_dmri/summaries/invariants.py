@@ -32,7 +32,7 @@ class ShellInvariants(Summary):
         """With `kept`, only those volumes are read, but the features are still those of every shell."""
         super().__init__(protocol, free_water)
         if kept is None and not is_sparse(protocol):
-            fits = [_own_fit(protocol, shell) for shell in protocol.shells]
+            fits = [shell_fit(protocol, shell) for shell in protocol.shells]
         else:
             fits = pooled_fits(
                 protocol, np.ones(len(protocol), bool) if kept is None else kept, free_water / FREE_WATER
@@ -75,7 +75,7 @@ class ShellInvariants(Summary):
         return torch.cat(features, 1)
 
 
-def _own_fit(protocol: Protocol, shell: Shell) -> np.ndarray:
+def shell_fit(protocol: Protocol, shell: Shell) -> np.ndarray:
     """[coefficients, volumes]. Degrees above 4 are fitted, though not kept, or they would leak into the others."""
     axes = np.eye(3)[[2] * len(shell)] if protocol.bvecs is None else protocol.bvecs[shell.volumes]
     order = 0 if shell.bshape == 0 else harmonics.supported_order(axes)

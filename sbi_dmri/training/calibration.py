@@ -22,7 +22,7 @@ def calibrate(posterior: Posterior, n: int, seed: int) -> list[dict[str, Any]]:
     noise = posterior.noise
     levels: list[float | None] = [None]
     if noise.known:
-        levels = [*dict.fromkeys(min(max(snr, noise.snr_min), noise.snr_max) for snr in SNRS)]
+        levels = [*dict.fromkeys(noise.nearest_snr(snr) for snr in SNRS)]
     return [row for index, snr in enumerate(levels) for row in score(posterior, snr, n, seed, index)]
 
 
