@@ -1,7 +1,9 @@
 """Real, even spherical harmonics, and how far a set of directions determines them."""
 
+from functools import cache
+
 import numpy as np
-from scipy.special import sph_harm_y
+from scipy.special import sph_legendre_p_all
 
 # Least squares may amplify the noise variance by this much, relative to perfectly even directions.
 MAX_NOISE_GAIN = 3.0
@@ -11,10 +13,12 @@ def n_coefficients(order: int) -> int:
     return (order + 1) * (order + 2) // 2
 
 
+@cache
 def indices(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """The degree l and the phase m of each coefficient."""
+    """The degree l and the phase m of each coefficient. Read-only."""
     pairs = [(degree, m) for degree in range(0, order + 1, 2) for m in range(-degree, degree + 1)]
     degrees, phases = np.array(pairs).T
+    degrees.flags.writeable = phases.flags.writeable = False
     return degrees, phases
 
 
@@ -23,16 +27,17 @@ def basis(directions: np.ndarray, order: int) -> np.ndarray:
     degree, m = indices(order)
     polar = np.arctan2(np.hypot(directions[:, 0], directions[:, 1]), directions[:, 2])
     azimuth = np.arctan2(directions[:, 1], directions[:, 0])
-    y = sph_harm_y(degree, np.abs(m), polar[:, None], azimuth[:, None])
-    return np.where(m < 0, y.imag, y.real) * np.where(m == 0, 1, np.sqrt(2))
+    phases = np.arange(1, order + 1)[:, None] * azimuth
+    waves = np.concatenate([np.sqrt(2) * np.sin(phases[::-1]), np.ones((1, len(polar))), np.sqrt(2) * np.cos(phases)])
+    return (sph_legendre_p_all(order, order, polar)[0, degree, np.abs(m)] * waves[m + order]).T
 
 
 def supported_order(directions: np.ndarray, highest: int = 8, spare: int = 0) -> int:
     """The highest order that `directions` fit stably, with `spare` degrees of freedom left."""
-    for order in range(highest, 0, -2):
-        if n_coefficients(order) + spare > len(directions):
-            continue
-        y = basis(directions, order)
+    orders = [order for order in range(highest, 0, -2) if n_coefficients(order) + spare <= len(directions)]
+    every = basis(directions, max(orders, default=0))
+    for order in orders:
+        y = every[:, : n_coefficients(order)]
         eigenvalues = np.linalg.eigvalsh(4 * np.pi * y.T @ y / len(y))
         if np.mean(1 / np.maximum(eigenvalues, 1e-12)) <= MAX_NOISE_GAIN:
             return order

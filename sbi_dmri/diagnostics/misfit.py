@@ -15,10 +15,11 @@ from torch import Tensor
 from sbi_dmri._threads import in_chunks
 from sbi_dmri.acquisition.protocol import TIMINGS, Protocol
 from sbi_dmri.flows.posterior import Posterior
-from sbi_dmri.inference.noise import magnitude_moments, residual_sources
+from sbi_dmri.inference.noise import residual_sources
 from sbi_dmri.simulators.catalogue import is_built_in
 from sbi_dmri.simulators.fascicles import FascicleModel
 from sbi_dmri.simulators.interpolation import interpolate
+from sbi_dmri.simulators.magnitude import magnitude_moments
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.summaries.invariants import shell_fit
 from sbi_dmri.training.simulation import Stream, generator, noisy_signals

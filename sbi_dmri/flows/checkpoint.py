@@ -26,10 +26,13 @@ from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.summaries.catalogue import summary_named
 from sbi_dmri.summaries.features import Features
+from sbi_dmri.summaries.invariants import DEGREES
+from sbi_dmri.summaries.projected import ProjectedFeatures
 
 FORMAT_VERSION = 1
 FILE_NAME = "posterior.safetensors"
 _HEADER_KEY = "sbi_dmri"
+_BASIS = [f"basis.l{degree}" for degree in DEGREES]
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
@@ -81,7 +84,8 @@ def save(posterior: Posterior, path: Path) -> None:
         "training": posterior.training,
         "calibration": posterior.calibration,
     }
-    write_tensors(path, posterior.network.state_dict(), header)
+    basis = posterior.features.basis if isinstance(posterior.features, ProjectedFeatures) else ()
+    write_tensors(path, posterior.network.state_dict() | dict(zip(_BASIS, basis, strict=False)), header)
 
 
 def load(path: Path, model_type: type[Model] | None = None) -> Posterior:
@@ -90,8 +94,11 @@ def load(path: Path, model_type: type[Model] | None = None) -> Posterior:
     tensors, header = read_tensors(path)
     try:
         model = _model(header, model_type)
-        summary = summary_named(header["summary"])(model.protocol, model.free_water)
-        features = Features(summary, Noise(**header["noise"]))
+        noise = Noise(**header["noise"])
+        if _BASIS[0] in tensors:
+            features: Features = ProjectedFeatures(model, noise, tuple(tensors[name] for name in _BASIS))
+        else:
+            features = Features(summary_named(header["summary"])(model.protocol, model.free_water), noise)
         return restored(untrained(model, features, FlowConfig(**header["flow"])), tensors, header)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -104,7 +111,7 @@ def restored(posterior: Posterior, tensors: dict[str, Tensor], header: dict[str,
     if not all(torch.isfinite(tensor).all() for tensor in tensors.values()):
         raise ValueError("weights that are not finite")
     network = copy.deepcopy(posterior.network)
-    network.load_state_dict(tensors)
+    network.load_state_dict({name: tensor for name, tensor in tensors.items() if name not in _BASIS})
     return replace(
         posterior, network=network.eval(), training=dict(header["training"]), calibration=list(header["calibration"])
     )

@@ -12,16 +12,14 @@ class Embedding(nn.Module):
     low: Tensor
     high: Tensor
 
-    def __init__(self, features: int, width: int, blocks: int) -> None:
+    def __init__(self, features: int, width: int, blocks: int, gated: bool = False) -> None:
         super().__init__()
         self.register_buffer("centre", torch.zeros(features))
         self.register_buffer("whitening", torch.eye(features))
         self.register_buffer("low", torch.full((features,), -1e6))
         self.register_buffer("high", torch.full((features,), 1e6))
         self.entry = nn.Linear(features, width)
-        self.blocks = nn.ModuleList(
-            nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width)) for _ in range(blocks)
-        )
+        self.blocks = nn.ModuleList(_Gated(width) if gated else _plain(width) for _ in range(blocks))
 
     def adapt(self, features: Tensor) -> None:
         """Set the whitening from a sample of training features."""
@@ -44,3 +42,20 @@ class Embedding(nn.Module):
         for block in self.blocks:
             x = x + block(x)
         return nn.functional.silu(x)
+
+
+def _plain(width: int) -> nn.Module:
+    return nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
+
+
+class _Gated(nn.Module):
+    """SwiGLU (Shazeer 2020). Its products let the protocol's features decide how the signal's are read."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        inner = -(-3 * width // 4)
+        self.gate, self.value, self.out = nn.Linear(width, inner), nn.Linear(width, inner), nn.Linear(inner, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x * torch.linalg.vector_norm(x, dim=-1, keepdim=True).square().div(x.shape[-1]).add(1).rsqrt()
+        return self.out(nn.functional.silu(self.gate(x)) * self.value(x))

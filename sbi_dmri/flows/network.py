@@ -22,6 +22,7 @@ class FlowConfig:
     Attributes:
         joint: "mixture" (autoregressive mixtures), "spline" (zuko's NSF) or "maf" (nflows' MAF).
         width, blocks: of the embedding.
+        gated: whether its blocks are gated.
         hidden: the width of the joint flow's own layers.
         components: of each one-dimensional mixture.
     """
@@ -31,6 +32,7 @@ class FlowConfig:
     blocks: int = 3
     hidden: int = 48
     components: int = 4
+    gated: bool = False
 
     def __post_init__(self) -> None:
         if self.joint not in JOINT_FLOWS:
@@ -66,7 +68,7 @@ class Network(nn.Module):
     def __init__(self, config: FlowConfig, features: int, reported: int, coordinates: int) -> None:
         super().__init__()
         self.config, self.reported, self.coordinates = config, reported, coordinates
-        self.embedding = Embedding(features, config.width, config.blocks)
+        self.embedding = Embedding(features, config.width, config.blocks, config.gated)
         self.head = nn.Linear(config.width, 3 * config.components * reported)
         with torch.no_grad():
             self.head.weight *= 0.1

@@ -10,7 +10,7 @@ from torch import Tensor
 from sbi_dmri.acquisition import matching
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
-from sbi_dmri.flows.network import FlowConfig, Network, Targets
+from sbi_dmri.flows.network import PRIOR_BINS, FlowConfig, Network, Targets
 from sbi_dmri.simulators.fingerprint import fingerprint, same_fingerprint
 from sbi_dmri.simulators.model import FREE_WATER, Model
 from sbi_dmri.simulators.noise import Noise
@@ -56,6 +56,11 @@ class Posterior:
         return [p.name for p in self.model.reported]
 
     @property
+    def serves_any_protocol(self) -> bool:
+        """Such a posterior's `protocol` and `noise` are only those that it is set up for at present."""
+        return bool(self.training.get("config", {}).get("protocols"))
+
+    @property
     def device(self) -> torch.device:
         return self.network.log_prior.device
 
@@ -70,6 +75,14 @@ class Posterior:
     def prior_targets(self, tissue: Tissue) -> Tensor:
         """Each of `marginal_parameters` as a position in its range, [n, marginals]."""
         return torch.stack([p.to_unit(tissue[p.name]) for p in self.model.reported], 1).clamp(0, 1)
+
+    def measure_prior(self, rng: torch.Generator) -> None:
+        """Set the network's histograms of the prior's marginals."""
+        flat = [p in self.model.prior.blocks for p in self.marginal_parameters]
+        targets = torch.cat([self.prior_targets(self.model.draw(2**15, rng)) for _ in range(1 if all(flat) else 8)])
+        for row, values, is_flat in zip(self.network.log_prior, targets.T.cpu(), flat, strict=True):
+            counts = torch.histc(values[values.isfinite()], PRIOR_BINS, 0, 1) + 1
+            row.copy_(0 * counts if is_flat else (counts / counts.mean()).log())
 
     def lesson(self, tissue: Tissue, features: Tensor) -> tuple[Tensor, Targets]:
         """The network's inputs for simulated voxels, and its right answers."""

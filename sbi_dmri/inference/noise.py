@@ -1,14 +1,14 @@
 """Estimating σ from the scan itself: repeated b = 0 volumes, and what harmonics leave of each shell."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.inference.masking import is_table
+from sbi_dmri.simulators.magnitude import magnitude_moments
 
 ENOUGH = 120  # degrees of freedom; σ is then known to 6%
 FEWEST = 8  # below this, σ is better averaged over than estimated
@@ -118,14 +118,6 @@ def _reference_design(protocol: Protocol, volumes: np.ndarray) -> np.ndarray:
 def _source(b: float, volumes: np.ndarray, design: np.ndarray, clean: bool) -> _Source:
     vectors, values, _ = np.linalg.svd(design)
     return _Source(b, volumes, vectors[:, np.count_nonzero(values > 1e-6 * values[0]) :], clean)
-
-
-@cache
-def magnitude_moments(coils: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A table of signal/σ, and the magnitude's mean/σ and variance/σ² there (Koay and Basser 2006)."""
-    snr = np.linspace(0, 60, 601)
-    mean = np.sqrt(2) * special.poch(coils, 0.5) * special.hyp1f1(-0.5, coils, -(snr**2) / 2)
-    return snr, mean, 2 * coils + snr**2 - mean**2
 
 
 def _pooled(variance: np.ndarray, mask: np.ndarray, dof: int) -> tuple[np.ndarray, np.ndarray]:

@@ -13,10 +13,8 @@ from torch import Tensor
 from sbi_dmri.acquisition import harmonics
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows.posterior import Posterior, b_scale
-from sbi_dmri.inference.noise import magnitude_moments
 from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.fascicles import FascicleModel
-from sbi_dmri.simulators.interpolation import interpolate
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.prior import Tissue
 from sbi_dmri.summaries.tensor_frame import TensorFrame
@@ -52,12 +50,7 @@ class Predictor:
         return self._turned(tissue | oriented, signal, level)
 
     def _measured(self, clean: Tensor, level: Tensor | None) -> Tensor:
-        noise = self.posterior.noise
-        if level is None or noise.kind == "gaussian":
-            return clean
-        snr, mean, _ = map(torch.tensor, magnitude_moments(noise.coils))
-        level = level.clamp_min(1e-6)
-        return level * interpolate(clean.clamp_min(0) / level, snr, mean)
+        return clean if level is None else self.posterior.noise.expected(clean, level)
 
     def _deconvolved(self, tissue: Tissue, signal: Tensor, level: Tensor | None) -> Tensor:
         """With a Gaussian prior on the ODF's harmonics, whose variances are those of the training ODFs."""

@@ -6,9 +6,13 @@ import torch
 from torch import Tensor
 
 from sbi_dmri.errors import InputError
+from sbi_dmri.simulators.magnitude import magnitude_moments
 
 KINDS = ("rician", "ncchi", "gaussian")
 SIGMA_ERROR_MAX = 0.25  # relative; that of an estimate from 8 degrees of freedom
+AVERAGED_SNR_MAX = 1000.0  # an average over many directions is far cleaner than any one volume
+UNKNOWN_SNR_MIN = 10.0  # without σ, the posterior averages over the SNRs that usable scans have
+LEAST_SCATTER = 0.25
 
 
 @dataclass
@@ -19,6 +23,7 @@ class Noise:
         kind: "rician" (magnitude), "ncchi" (sum of squares over `coils`) or "gaussian" (real-valued).
         snr_min, snr_max: the range of S₀/σ, drawn log-uniformly.
         known: whether the posterior is told σ. If not, it averages over the range.
+        scatter: the share of the noise that denoising has left. The floor stays that of σ.
     """
 
     kind: str = "rician"
@@ -26,6 +31,7 @@ class Noise:
     snr_min: float = 3.0
     snr_max: float = 300.0
     known: bool = True
+    scatter: float = 1.0
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -37,6 +43,8 @@ class Noise:
             )
         if not 0 < self.snr_min <= self.snr_max < float("inf"):
             raise InputError(f"The SNR range is {self.snr_min} to {self.snr_max}. Give 0 < minimum ≤ maximum.")
+        if not 0.01 <= self.scatter <= 1:
+            raise InputError(f"The noise's scatter is {self.scatter}. Give a share of σ, from 0.01 to 1.")
 
     @property
     def magnitude_coils(self) -> int | None:
@@ -57,9 +65,22 @@ class Noise:
         # The root of a χ² variable over its degrees of freedom, in log-normal form.
         return torch.stack([sigma * torch.exp(error * (normal - error)), error], 1)
 
+    def expected(self, signal: Tensor, sigma: Tensor) -> Tensor:
+        """The mean of a noisy measurement; `sigma` broadcasts against `signal`."""
+        if self.kind == "gaussian":
+            return signal
+        snr, mean, _ = magnitude_moments(self.coils)
+        excess = signal.new_tensor(mean**2 - snr**2)  # nearly constant, so that the nearest entry will do
+        signal, sigma = signal.clamp_min(0), sigma.clamp_min(1e-9)
+        index = (signal / (sigma * snr[1]) + 0.5).nan_to_num().clamp_max(len(snr) - 1).long()
+        return torch.addcmul(signal.square(), sigma.square(), excess.take(index)).sqrt()
+
     def apply(self, signal: Tensor, sigma: Tensor, generator: torch.Generator) -> Tensor:
         """A noisy copy of `signal`; `sigma` broadcasts against it."""
+        noisy = self._raw(signal, sigma, generator)
+        return noisy if self.scatter == 1 else torch.lerp(self.expected(signal, sigma), noisy, self.scatter)
 
+    def _raw(self, signal: Tensor, sigma: Tensor, generator: torch.Generator) -> Tensor:
         def normal() -> Tensor:
             return torch.randn(signal.shape, generator=generator, dtype=signal.dtype, device=signal.device)
 

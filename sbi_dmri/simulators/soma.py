@@ -7,9 +7,12 @@ from functools import cache, lru_cache
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from sbi_dmri.simulators.interpolation import interpolate
+
+_RADII = np.geomspace(0.1, 300, 2048)  # µm, at D = 1
 
 
 def soma_constant(radius: Tensor, diffusivity: Tensor, small_delta: float, big_delta: float) -> Tensor:
@@ -26,20 +29,21 @@ def soma_radius(constant: Tensor, diffusivity: Tensor, small_delta: float, big_d
     return diffusivity.sqrt() * interpolate(reduced.log(), log_constant, log_radius).exp()
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=16384)
 def _table(small: float, big: float) -> tuple[Tensor, Tensor]:
     """ln r and ln C_s at D = 1, which is all there is to know: C_s(r, D) = D C_s(r/√D, 1).
 
     The series cancels badly in float32, so it is summed once, in float64.
     """
-    radius = np.geomspace(0.1, 300, 2048)
-    roots = _roots()
-    k = (roots / radius[:, None]) ** 2
+    log_radius, roots = np.log(_RADII), _roots()
+    knots = np.linspace(log_radius[0], log_radius[-1], 128)  # it is smooth enough for a spline to fill in the rest
+    k = (roots / np.exp(knots)[:, None]) ** 2
     decays = (
         np.expm1(-k * (big - small)) + np.expm1(-k * (big + small)) - 2 * np.expm1(-k * small) - 2 * np.expm1(-k * big)
     )
     series = ((2 * small - decays / k) / (k**2 * (roots**2 - 2))).sum(1)
-    return torch.tensor(np.log(radius)), torch.tensor(np.log(8 * np.pi**2 / small**2 * series))
+    log_constant = CubicSpline(knots, np.log(8 * np.pi**2 / small**2 * series))(log_radius)
+    return torch.tensor(log_radius), torch.tensor(log_constant)
 
 
 @cache

@@ -28,15 +28,21 @@ class ShellInvariants(Summary):
 
     name = "invariants"
 
-    def __init__(self, protocol: Protocol, free_water: float = FREE_WATER, kept: np.ndarray | None = None) -> None:
-        """With `kept`, only those volumes are read, but the features are still those of every shell."""
+    def __init__(
+        self, protocol: Protocol, free_water: float = FREE_WATER, kept: np.ndarray | None = None, pooled: bool = True
+    ) -> None:
+        """With `kept`, only those volumes are read, but the features are still those of every shell.
+
+        Unless `pooled`, each shell is fitted alone, however sparse it is.
+        """
         super().__init__(protocol, free_water)
-        if kept is None and not is_sparse(protocol):
+        if kept is None and not (pooled and is_sparse(protocol)):
             fits = [shell_fit(protocol, shell) for shell in protocol.shells]
         else:
             fits = pooled_fits(
                 protocol, np.ones(len(protocol), bool) if kept is None else kept, free_water / FREE_WATER
             )
+        self.fits = fits
         rows: dict[int, list[np.ndarray]] = {degree: [] for degree in DEGREES}
         weights: dict[int, list[float]] = {degree: [] for degree in DEGREES}
         names: dict[int, list[str]] = {degree: [] for degree in DEGREES}
@@ -69,10 +75,15 @@ class ShellInvariants(Summary):
                 amplitude = projection * weights.abs()
             features.append(projection)
             common[degree] = vector
-        for degree, vector in common.items():
-            squared = (common[2][:, :, None] * common[2][:, None, :]).flatten(1) @ _gaunt(degree).to(signal)
-            features.append((squared * vector).sum(1, keepdim=True))
-        return torch.cat(features, 1)
+        return torch.cat(features + shapes(common), 1)
+
+
+def shapes(common: dict[int, Tensor]) -> list[Tensor]:
+    """[n, 1] for each degree's unit vector [n, 2l + 1]: its overlap with the square of that of l = 2."""
+    if not common:
+        return []
+    squared = (common[2][:, :, None] * common[2][:, None, :]).flatten(1)
+    return [(squared @ _gaunt(degree).to(vector) * vector).sum(1, keepdim=True) for degree, vector in common.items()]
 
 
 def shell_fit(protocol: Protocol, shell: Shell) -> np.ndarray:

@@ -13,7 +13,7 @@ from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.simulators.odf import legendre_quadrature
 
 _ORDER = 8
-_ODF_POWER = (1, 0.3, 0.15, 0.08, 0.05)  # the mean p_l² of each even degree
+ODF_POWER = (1, 0.3, 0.15, 0.08, 0.05)  # the mean p_l² of each even degree
 _NOISE = 0.02  # of S₀
 _SHELL_SLACK = 0.02  # how far a shell may stray from the bank, as it does when timings differ
 
@@ -37,9 +37,9 @@ def pooled_fits(protocol: Protocol, kept: np.ndarray, b_scale: float) -> list[np
 
     covariance, cross = _NOISE**2 * np.eye(len(used)), []
     for index in range(order // 2 + 1):
-        ours, slack = measured[..., index] * np.sqrt(_ODF_POWER[index]), (_SHELL_SLACK / (1 + 2 * index)) ** 2
+        ours, slack = measured[..., index] * np.sqrt(ODF_POWER[index]), (_SHELL_SLACK / (1 + 2 * index)) ** 2
         covariance += (ours @ ours.T + slack * member.T @ member) * (y[:, degree == index] @ y[:, degree == index].T)
-        cross.append(targets[..., index] * np.sqrt(_ODF_POWER[index]) @ ours.T + slack * member)
+        cross.append(targets[..., index] * np.sqrt(ODF_POWER[index]) @ ours.T + slack * member)
     fits = np.zeros((len(shells), len(degree), len(protocol)))
     fits[..., used] = (np.stack(cross, 1)[:, degree] * y.T) @ np.linalg.inv(covariance)
     return list(fits)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from sbi_dmri.flows.fascicles import FasciclePosterior
 from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.simulators.prior import Tissue
 from sbi_dmri.training.simulation import Stream, generator, measure
 
 SNRS = (20.0, 50.0, 100.0)
@@ -27,10 +28,13 @@ def calibrate(posterior: Posterior, n: int, seed: int) -> list[dict[str, Any]]:
 
 
 def score(posterior: Posterior, snr: float | None, n: int, seed: int, index: int = 0) -> list[dict[str, Any]]:
+    return scored(ranks(posterior, snr, n, generator(seed, Stream.CHECK, index, posterior.device)), snr)
+
+
+def scored(found: dict[str, list[Tensor]], snr: float | None) -> list[dict[str, Any]]:
+    """The rows of `calibrate`, from what `ranks` found."""
     rows = []
-    for name, (rank, mean, truth) in ranks(
-        posterior, snr, n, generator(seed, Stream.CHECK, index, posterior.device)
-    ).items():
+    for name, (rank, mean, truth) in found.items():
         figures = {
             "coverage_50": ((rank - 0.5).abs() < 0.25).float().mean(),
             "coverage_90": ((rank - 0.5).abs() < 0.45).float().mean(),
@@ -46,7 +50,11 @@ def score(posterior: Posterior, snr: float | None, n: int, seed: int, index: int
 @torch.no_grad()
 def ranks(posterior: Posterior, snr: float | None, n: int, rng: torch.Generator) -> dict[str, list[Tensor]]:
     """For each parameter, in the simulations that have it: the truth's quantile, the posterior mean and the truth."""
-    tissue, features = measure(posterior.model, posterior.features, n, rng, snr)
+    return ranks_of(posterior, *measure(posterior.model, posterior.features, n, rng, snr), rng)
+
+
+@torch.no_grad()
+def ranks_of(posterior: Posterior, tissue: Tissue, features: Tensor, rng: torch.Generator) -> dict[str, list[Tensor]]:
     inputs, targets = posterior.lesson(tissue, features)
     mixture, unit = posterior.network.marginals(inputs), targets.with_gaps().T
     points, weights = mixture.quadrature()

@@ -19,6 +19,8 @@ class TrainerConfig:
             `closed_form_size` noise-free closed forms through `sbi`, for at most `max_epochs`.
         steps: None leaves it to `default_steps`.
         reuse: how often each simulation is seen; simulating costs about as much as learning.
+        round_size: how many batches are simulated at once, and shuffled together.
+        protocols: with protocol=any, how many random protocols are trained on.
         optimizer: "soap" or "adam".
         check_size: the fresh simulations at each SNR of the calibration check.
     """
@@ -27,6 +29,8 @@ class TrainerConfig:
     steps: int | None = None
     batch_size: int = 512
     reuse: int = 3
+    round_size: int = 16
+    protocols: int = 0
     optimizer: str = "soap"
     learning_rate: float = 0.012
     check_size: int = 10_000
@@ -42,6 +46,7 @@ class TrainerConfig:
             "steps",
             "batch_size",
             "reuse",
+            "round_size",
             "learning_rate",
             "check_size",
             "closed_form_size",
@@ -77,7 +82,7 @@ class ModelConfig:
 
 @dataclass
 class ProtocolConfig:
-    """A named protocol, or "files". Timings and shapes are a number or a file of one value per volume."""
+    """A named protocol, "files" or "any". Timings and shapes are a number or a file of one value per volume."""
 
     name: str = "files"
     bval: str | None = None

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -11,9 +12,9 @@ from torch import Tensor
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
-from sbi_dmri.flows.network import PRIOR_BINS
 from sbi_dmri.flows.posterior import Posterior
-from sbi_dmri.training import published
+from sbi_dmri.simulators.prior import Tissue
+from sbi_dmri.training import any_protocol, published
 from sbi_dmri.training.calibration import calibrate
 from sbi_dmri.training.config import TrainerConfig, default_steps
 from sbi_dmri.training.optimizer import Soap
@@ -21,11 +22,11 @@ from sbi_dmri.training.simulation import Stream, generator, measure
 
 log = logging.getLogger("sbi_dmri")
 
-BATCHES_PER_ROUND = 16
 SAVE_EVERY = 10.0  # s
 _WARM_UP, _DECAY = 0.03, 0.8  # shares of the run over which the rate rises, and falls to zero
 
 Progress = Callable[[int, float], None]  # steps done, and the latest loss
+Simulator = Callable[[int, torch.Generator], tuple[Tissue, Tensor]]
 
 
 def train(
@@ -42,14 +43,20 @@ def train(
     curve: list[list[float]] = []  # a row per round: step, marginal loss, joint loss
     if state is not None and state.exists():
         curve = _resume(state, tensors)
-    if not curve:
-        _prepare(posterior, config)
 
+    simulate: Simulator = partial(measure, posterior.model, posterior.features)
     loss_of = published.marginal_loss if config.recipe == "published" else type(posterior).loss
+    if config.protocols:
+        simulate, loss_of = (
+            any_protocol.ProtocolPool(posterior, config.protocols, config.seed).measure,
+            any_protocol.loss,
+        )
+    if not curve and not posterior.training:  # a network that is only fine-tuned keeps its whitening
+        _prepare(posterior, config, simulate)
     step = int(curve[-1][0]) if curve else 0
     while step < steps:
         rng = generator(config.seed, Stream.TRAINING, len(curve), posterior.device)
-        tissue, features = measure(posterior.model, posterior.features, BATCHES_PER_ROUND * config.batch_size, rng)
+        tissue, features = simulate(config.round_size * config.batch_size, rng)
         if config.recipe == "published":
             tissue, features = published.imitation(posterior, tissue, features, rng)
         order = [torch.randperm(len(features), generator=rng, device=rng.device) for _ in range(config.reuse)]
@@ -66,7 +73,7 @@ def train(
             optimizer.step(step, config.learning_rate * min(done / _WARM_UP, 1, (1 - done) / _DECAY))
             losses.append(loss)
         # Only the first pass is over simulations never seen before.
-        mean = torch.stack(losses[:BATCHES_PER_ROUND]).mean(0)
+        mean = torch.stack(losses[: config.round_size]).mean(0)
         if not all(p.isfinite().all() for p in (mean, *network.parameters())):
             raise InputError(f"Training diverged at step {step}. Lower trainer.learning_rate.")
         curve.append([step, *(round(value, 4) for value in mean.tolist())])
@@ -77,7 +84,8 @@ def train(
             progress(step, float(mean.sum()))
 
     network.eval()
-    posterior.calibration[:] = calibrate(posterior, config.check_size, config.seed)
+    check = any_protocol.calibrate if config.protocols else calibrate
+    posterior.calibration[:] = check(posterior, config.check_size, config.seed)
     posterior.training.update(config=asdict(config), curve=curve, seconds=round(time.monotonic() - started, 1))
     return posterior
 
@@ -96,15 +104,10 @@ def _resume(state: Path, tensors: dict[str, Tensor]) -> list[list[float]]:
     return header["curve"]
 
 
-def _prepare(posterior: Posterior, config: TrainerConfig) -> None:
+def _prepare(posterior: Posterior, config: TrainerConfig, simulate: Simulator) -> None:
     """Set what is measured rather than learned: the features' whitening, and the prior's marginals."""
-    model, network = posterior.model, posterior.network
     rng = generator(config.seed, Stream.SETUP, 0, posterior.device)
-    network.adapt(measure(model, posterior.features, 8192, rng)[1])
-    flat = [p in model.prior.blocks for p in posterior.marginal_parameters]
-    targets = torch.cat([posterior.prior_targets(model.draw(2**15, rng)) for _ in range(1 if all(flat) else 8)])
-    for row, values, is_flat in zip(network.log_prior, targets.T.cpu(), flat, strict=True):
-        counts = torch.histc(values[values.isfinite()], PRIOR_BINS, 0, 1) + 1
-        row.copy_(0 * counts if is_flat else (counts / counts.mean()).log())
+    posterior.network.adapt(simulate(2**16 if config.protocols else 2**13, rng)[1])
+    posterior.measure_prior(rng)
     if config.recipe == "published":
         published.fit_maf(posterior, config)

@@ -19,6 +19,7 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.flows.checkpoint import FILE_NAME
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.io.gradients import Tables
+from sbi_dmri.training import any_protocol
 from sbi_dmri.training.config import TrainConfig
 from sbi_dmri.workflows import train
 from sbi_dmri.workflows.models import model_type
@@ -76,12 +77,17 @@ def _blank(config: TrainConfig) -> Posterior:
     name = tables.pop("name")
     if name == "files" and not (tables["bval"] or tables["grad"]):
         raise InputError("There is no protocol. Choose protocol=NAME, or give protocol.bval= and protocol.bvec=.")
-    protocol = choose_protocol(None if name == "files" else name, Tables(**tables))
+    if (name == "any") != (config.trainer.protocols > 0):
+        raise InputError("protocol=any needs trainer.protocols above 0, and no other does. Choose recipe=any_protocol.")
+    # A posterior for any protocol is stored as set up for one, which must have timings.
+    protocol = choose_protocol({"files": None, "any": "multi_delta"}.get(name, name), Tables(**tables))
     chosen = config.model
     if chosen.name == "custom" and chosen.source is None:
         raise InputError("model=custom needs your model. Give model.source=FILE.py:CLASS.")
     kind = model_type(chosen.source or chosen.name)
     model = kind(protocol.rounded(), chosen.prior, chosen.free_water_diffusivity, chosen.options)
+    if name == "any":
+        return any_protocol.blank(model, config.flow, config.trainer.seed)
     return train.blank(model, config.noise, config.summary.name, config.flow, config.trainer.seed)
 
 

@@ -9,13 +9,11 @@ from numpy.typing import ArrayLike
 from sbi_dmri.errors import InputError
 from sbi_dmri.inference.status import Status
 from sbi_dmri.inference.voxels import Voxels
-from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.simulators.noise import AVERAGED_SNR_MAX, UNKNOWN_SNR_MIN, Noise
 from sbi_dmri.workflows.runtime import Warnings
 
 log = logging.getLogger("sbi_dmri")
 
-AVERAGED_SNR_MAX = 1000.0  # an average over many directions is far cleaner than any one volume
-UNKNOWN_SNR_MIN = 10.0  # without σ, the posterior averages over the SNRs that usable scans have
 _SNR_MARGIN = 0.8  # a voxel this far below the training range still resembles noisy draws from its edge
 
 

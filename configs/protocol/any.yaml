@@ -1,0 +1,2 @@
+# Random protocols; part of recipe=any_protocol.
+name: any
