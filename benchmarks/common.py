@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import time
 from pathlib import Path
 
 import nibabel as nib
@@ -14,6 +15,7 @@ ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
 WORK = ROOT / "benchmarks" / "work"
 FIGURES = ROOT / "docs" / "figures"
+OWN_STEPS = 5000  # the default training; asking for it passes over the shipped posteriors
 
 
 def scan(name, **tables):
@@ -29,6 +31,16 @@ def scan(name, **tables):
 
 def fit(signal, protocol, model=None, **options):
     return sbi_dmri.fit(signal, protocol, model, progress=False, **options)
+
+
+def timed(function):
+    started = time.perf_counter()
+    value = function()
+    return value, time.perf_counter() - started
+
+
+def best_of(runs, function):
+    return min(timed(function)[1] for _ in range(runs))
 
 
 def rician(signal, sigma, seed):

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
 import sbi_dmri
-from benchmarks.common import WORK, fit, save_figure, scores
+from benchmarks.common import OWN_STEPS, WORK, fit, save_figure, scores
 from sbi_dmri.cli.main import main
 from sbi_dmri.simulators.soma import soma_constant
 from sbi_dmri.summaries.rtop_lemonade import RtopLemonade
@@ -58,7 +58,7 @@ def theta0():
         noisy = sbi_dmri.simulate(protocol, "sandi", REPEATS, prior=THETA0, snr=SNR, seed=1)
         maf, summary = published_posterior(name), RtopLemonade(protocol)
         tissue = {key: torch.tensor(value) for key, value in clean.truth.items()}
-        learned = fit(noisy.signal, protocol, "sandi", sigma=noisy.sigma)
+        learned = fit(noisy.signal, protocol, "sandi", sigma=noisy.sigma, steps=OWN_STEPS)
         cases = {
             "published, closed form": _maf_draws(maf, summary.closed_form(maf.model, tissue)),
             "published, extracted": _maf_draws(maf, summary(torch.tensor(clean.signal))),
@@ -93,7 +93,9 @@ def features():
     ranks = {name: (draws < made.truth[name][:1000, None]).mean(1) for name, draws in few.items()}
     figures["published_joint_coverage_90"] = {name: 100 * np.mean(np.abs(r - 0.5) < 0.45) for name, r in ranks.items()}
     for summary in ("rtop_lemonade", "invariants"):
-        figures[summary] = scores(fit(made.signal, protocol, "sandi", sigma=made.sigma, summary=summary), made.truth)
+        figures[summary] = scores(
+            fit(made.signal, protocol, "sandi", sigma=made.sigma, summary=summary, steps=OWN_STEPS), made.truth
+        )
     return figures
 
 
@@ -147,7 +149,15 @@ def exchange():
 
         def run(n, prior, protocol=protocol, summary=summary, options=options):
             made = sbi_dmri.simulate(protocol, "sandix", n, prior=prior, snr=100, model_options=options, seed=4)
-            return made, fit(made.signal, protocol, "sandix", sigma=made.sigma, summary=summary, model_options=options)
+            return made, fit(
+                made.signal,
+                protocol,
+                "sandix",
+                sigma=made.sigma,
+                summary=summary,
+                steps=OWN_STEPS,
+                model_options=options,
+            )
 
         made, result = run(10_000, None)
         figures[label] = {"prior": scores(result, made.truth)}

@@ -14,9 +14,9 @@ def random_protocol(rng: np.random.Generator, timed: bool, exchange: bool, shape
     """With pulse timings if `timed`, mostly several of them for `exchange`, and planar or spherical `shapes`."""
     highest = _log_uniform(rng, 2.4, 12.5) if timed else _log_uniform(rng, 1.4, 4 if rng.random() < 0.45 else 12.5)
     pulses = _pulses(rng, exchange) if timed else [(0.0, 0.0)]
-    kinds = [1.0]
+    kinds: tuple[float, ...] = (1,)
     if shapes and rng.random() < 0.4:
-        kinds = [[1, -0.5], [1, -0.5], [1, 0], [1, -0.5, 0], [1, rng.uniform(-0.5, 0.8)]][rng.integers(5)]
+        kinds = [(1, -0.5), (1, -0.5), (1, 0), (1, -0.5, 0), (1, rng.uniform(-0.5, 0.8))][rng.integers(5)]
     groups = [(kind, *pulse) for kind in kinds for pulse in pulses]
     most = (24 if exchange else 16) // len(groups)
     count = int(_log_uniform(rng, 2, most + 1))

@@ -31,7 +31,7 @@ def run(options: Namespace) -> None:
     use_threads(options.threads)
     try:
         found = compare(
-            scan.signal,
+            scan.series,
             scan.protocol,
             options.models,
             noise=shared.noise(options),

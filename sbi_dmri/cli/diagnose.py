@@ -4,10 +4,13 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from sbi_dmri.cli import options as shared
+from sbi_dmri.errors import InputError
 
 
 def add_options(parser: ArgumentParser) -> None:
-    parser.add_argument("checkpoint", type=Path, metavar="CHECKPOINT", help="a file or folder that `train` wrote")
+    parser.add_argument(
+        "checkpoint", type=Path, metavar="CHECKPOINT", help="what `train` wrote, or a shipped model's name"
+    )
     parser.add_argument("--model", metavar="FILE.py:CLASS", help="needed only for a model of your own")
     parser.add_argument("--protocol", metavar="NAME", help="test on this, or on the tables below (default: its own)")
     parser.add_argument("--snr", type=float, default=50.0, help="(default: 50)")
@@ -19,6 +22,7 @@ def add_options(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from sbi_dmri.io.folder import check_output, output_folder
+    from sbi_dmri.simulators.noise import Noise
     from sbi_dmri.workflows.diagnose import diagnose
     from sbi_dmri.workflows.outputs import versions
     from sbi_dmri.workflows.protocols import choose_protocol
@@ -31,7 +35,9 @@ def run(options: Namespace) -> None:
     posterior, tables = load_posterior(options.checkpoint, options.model), shared.tables(options, 1)[0]
     if options.protocol or tables.given():
         protocol = choose_protocol(options.protocol, tables)
-        posterior = posterior.transferred(posterior.model.on(protocol), str(options.checkpoint))
+        posterior = posterior.transferred(posterior.model.on(protocol), str(options.checkpoint), Noise.usual(protocol))
+    elif posterior.serves_any_protocol:
+        raise InputError(f"{options.checkpoint} is for any protocol. Say which to test it on, by --protocol or tables.")
     posterior.network.to(torch_device(options.device))
     found = diagnose(posterior, snr=options.snr, n=options.voxels, seed=options.seed)
     print(found)

@@ -19,7 +19,7 @@ _UNKNOWN_FRAME = (
 def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("dwi", nargs="+", type=Path, metavar="DWI", help="NIfTI images, joined as one acquisition")
     shared.add_output(parser)
-    parser.add_argument("--checkpoint", type=Path, help="a trained posterior (default: one is trained and cached)")
+    parser.add_argument("--checkpoint", type=Path, help="a trained posterior (default: a shipped one, or one trained)")
     parser.add_argument(
         "--summary", metavar="NAME", help="invariants (default), rtop_lemonade, rtop_exchange, cumulants"
     )
@@ -47,7 +47,7 @@ def run(options: Namespace) -> None:
     from sbi_dmri.simulators.fascicles import FascicleModel
     from sbi_dmri.workflows.fit import fit
     from sbi_dmri.workflows.models import model_type
-    from sbi_dmri.workflows.outputs import run_record, write_fascicles, write_maps
+    from sbi_dmri.workflows.outputs import run_record, write_fascicles, write_samples, writing_maps
     from sbi_dmri.workflows.regions import region_table
     from sbi_dmri.workflows.runtime import use_threads
 
@@ -56,7 +56,7 @@ def run(options: Namespace) -> None:
         raise InputError(_UNKNOWN_FRAME.format(options.grad[0]))
     try:
         result = fit(
-            scan.signal,
+            scan.series,
             scan.protocol,
             options.model,
             posterior=options.checkpoint,
@@ -74,8 +74,12 @@ def run(options: Namespace) -> None:
     if scan.to_scanner is None and result.extras:  # the model came from the checkpoint
         raise InputError(_UNKNOWN_FRAME.format(options.grad[0]))
     result.warnings[:0] = scan.warnings
-    with output_folder(options.out, options.overwrite, "fit", run_record(result, inputs, options.seed)) as folder:
-        write_maps(folder, result, scan.grid, options.samples, options.seed, options.save_summaries)
+    with (
+        output_folder(options.out, options.overwrite, "fit", run_record(result, inputs, options.seed)) as folder,
+        writing_maps(folder, result, scan.grid, options.save_summaries),
+    ):
+        if options.samples:
+            write_samples(folder, result, scan.grid, options.samples, options.seed)
         if scan.to_scanner is not None:
             write_fascicles(folder, result, scan.grid, scan.to_scanner)
         regions = [] if labels is None else region_table(result, labels, names)

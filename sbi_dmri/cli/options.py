@@ -9,7 +9,7 @@ from sbi_dmri.errors import InputError
 
 if TYPE_CHECKING:
     from sbi_dmri.io.gradients import Tables
-    from sbi_dmri.io.images import Grid
+    from sbi_dmri.io.grid import Grid
     from sbi_dmri.io.scan import Scan
     from sbi_dmri.simulators.noise import Noise
 
@@ -70,7 +70,9 @@ def add_compute(parser: ArgumentParser, trains: bool = True) -> None:
     group.add_argument("--device", default="cpu", help="a torch device, such as cuda (default: cpu)")
     group.add_argument("--threads", type=int, metavar="N", help="(default: one per core)")
     if trains:
-        group.add_argument("--train-steps", type=int, metavar="N", help="how long a missing posterior is trained")
+        group.add_argument(
+            "--train-steps", type=int, metavar="N", help="train a posterior for this protocol, for N steps"
+        )
 
 
 def tables(options: Namespace, n_images: int) -> "list[Tables]":
@@ -104,6 +106,8 @@ def scan_to_fit(options: Namespace, command: str) -> "tuple[Scan, dict[str, Any]
     check_output(options.out, options.overwrite, command)
     scan = read_scan(options.dwi, tables(options, len(options.dwi)), options.max_b)
     found = images(options, scan.grid)
+    if found["mask"] is not None:
+        scan.series.read_ahead(found["mask"])
     for warning in scan.warnings:
         logging.getLogger("sbi_dmri").warning(warning)
     inputs = {name: str(value) for name in found if (value := getattr(options, name)) is not None}

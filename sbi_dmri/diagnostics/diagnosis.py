@@ -11,7 +11,7 @@ from sbi_dmri.diagnostics.protocol import UNINFORMED
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows.fascicles import FasciclePosterior
 from sbi_dmri.flows.posterior import Posterior
-from sbi_dmri.inference.maps import statistics
+from sbi_dmri.inference.maps import describe_all
 from sbi_dmri.training.calibration import TOLERANCE, ranks
 from sbi_dmri.training.simulation import Stream, generator, measure
 
@@ -109,8 +109,8 @@ def _information(posterior: Posterior, rng: torch.Generator) -> dict[str, dict[i
     bits: dict[str, dict[int, float]] = {name: {} for name in posterior.parameters}
     for snr in (snr for snr in _SNRS if posterior.noise.snr_min <= snr <= posterior.noise.snr_max):
         features = measure(posterior.model, posterior.features, _SNR_VOXELS, rng, snr)[1]
-        for name, maps in statistics(posterior, features.cpu().numpy())[0].items():
-            if (present := np.isfinite(maps["information"])).any():
+        for name, maps in describe_all(posterior, features)[0].items():
+            if (present := maps["information"].isfinite()).any():
                 bits[name][snr] = float(maps["information"][present].mean())
     return bits
 

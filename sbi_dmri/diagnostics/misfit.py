@@ -12,14 +12,13 @@ import torch
 from scipy.special import eval_legendre
 from torch import Tensor
 
-from sbi_dmri._threads import in_chunks
 from sbi_dmri.acquisition.protocol import TIMINGS, Protocol
 from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.inference.maps import Chunk
 from sbi_dmri.inference.noise import residual_sources
 from sbi_dmri.simulators.catalogue import is_built_in
 from sbi_dmri.simulators.fascicles import FascicleModel
-from sbi_dmri.simulators.interpolation import interpolate
-from sbi_dmri.simulators.magnitude import magnitude_moments
+from sbi_dmri.simulators.magnitude import magnitude_variance
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.summaries.invariants import shell_fit
 from sbi_dmri.training.simulation import Stream, generator, noisy_signals
@@ -28,7 +27,7 @@ FALSE_ALARMS = 0.004  # for each of the two statistics
 SNR_NODES = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 # Departures that are too small to matter, however many volumes make them significant.
 MEAN_SLACK, SCATTER_SLACK = 0.004, 0.1  # of S₀; of the scatter
-_SIMULATIONS, _SECOND_DRAWS, _SCATTER_SHELLS, _CHUNK = 2000, 16, 6, 4096
+_SIMULATIONS, _SECOND_DRAWS, _SCATTER_SHELLS = 2000, 16, 6
 
 
 class MisfitTest:
@@ -54,21 +53,10 @@ class MisfitTest:
         self._sources = self._sources[: len(protocol.echoes) + _SCATTER_SHELLS]
 
     @torch.no_grad()
-    def __call__(
-        self, features: np.ndarray, signal: np.ndarray, sigma: np.ndarray | None, rows: np.ndarray
-    ) -> np.ndarray:
-        """The score of each of `rows`, which is above 1 for a misfit. The rest is as for `extract_features`."""
-
-        def work(part: slice) -> np.ndarray:
-            told = None if sigma is None else self.posterior.tensor(sigma[rows[part]])
-            found = self._statistics(
-                self.posterior.tensor(features[part]), self.posterior.tensor(signal[rows[part]]), told
-            )
-            return torch.column_stack(found).cpu().numpy()
-
-        if not len(rows):
+    def scores(self, found: np.ndarray) -> np.ndarray:
+        """Each voxel's score, which is above 1 for a misfit, from its `statistics`."""
+        if not len(found):
             return np.empty(0, np.float32)
-        found = np.concatenate(in_chunks(work, len(rows), _CHUNK, self.posterior.device))
         scores = (found[:, :2] / self._thresholds_at(found[:, 2])).max(1)
         return np.nan_to_num(scores, nan=1e3).clip(0, 1e3).astype(np.float32)
 
@@ -84,14 +72,16 @@ class MisfitTest:
         rng = generator(0, Stream.MISFIT, node, posterior.device)
         snr = noise.nearest_snr(SNR_NODES[node])
         sigma = torch.full((_SIMULATIONS,), 1 / snr, device=posterior.device)
-        signal = noisy_signals(posterior.model, noise, posterior.model.draw(_SIMULATIONS, rng), sigma, rng)
+        signal = noisy_signals(self._rounded, noise, posterior.model.draw(_SIMULATIONS, rng), sigma, rng)
         told = noise.draw_estimate(sigma, rng)
-        found, _ = self._statistics(posterior.features(signal, told), signal, told)
+        features = posterior.features(signal, told)
+        found = self.statistics(Chunk(signal, told, features, posterior.context(features)))[:, :2]
         # The slack leaves pure noise well below its nominal level; three standard deviations is the least.
         return found.nan_to_num().quantile(1 - FALSE_ALARMS, 0).clamp_min(3).cpu().numpy()
 
-    def _statistics(self, features: Tensor, signal: Tensor, sigma: Tensor | None) -> tuple[Tensor, Tensor]:
-        """[n, 2], both in standard deviations; and the SNR [n]."""
+    def statistics(self, chunk: Chunk) -> Tensor:
+        """[n, 3]: the two statistics, in standard deviations, and the SNR."""
+        signal, sigma, features, context = chunk.signal, chunk.sigma, chunk.features, chunk.context
         s0 = self.posterior.features.s0(signal)
         if sigma is None:
             # The noisiest that it might be, which leaves only gross misfit to be seen.
@@ -102,25 +92,27 @@ class MisfitTest:
         observed = torch.cat([means, variances, spread / s0, sigma[:, 1:]], 1)
 
         # Most voxels are explained by the middle of their posterior; only the others need a search.
-        distance = self._distance(features, observed, self._uniform[:1])
+        distance = self._distance(features, context, observed, self._uniform[:1])
         doubtful = distance > 2
         if doubtful.any():
-            searched = self._distance(features[doubtful], observed[doubtful], self._uniform[1:])
+            context = None if context is None else context[doubtful]
+            searched = self._distance(features[doubtful], context, observed[doubtful], self._uniform[1:])
             distance[doubtful] = torch.minimum(distance[doubtful], searched)
-        return torch.stack([distance, self._excess_scatter(signal, spread, sigma[:, 1:])], 1), (s0 / spread)[:, 0]
+        return torch.stack([distance, self._excess_scatter(signal, spread, sigma[:, 1:]), (s0 / spread)[:, 0]], 1)
 
-    def _distance(self, features: Tensor, observed: Tensor, uniform: Tensor) -> Tensor:
+    def _distance(self, features: Tensor, context: Tensor | None, observed: Tensor, uniform: Tensor) -> Tensor:
         """From the observed shell means to those of the nearest of some posterior draws."""
         n, shells = len(features), len(self._echo)
-        tissue = self.posterior.tissues(features, uniform.expand(n, -1, -1, -1))
+        tissue = self.posterior.tissues(features, uniform.expand(n, -1, -1, -1), context)
         means, variances, levels, error = observed[:, None].split([shells, shells, len(self._n_b0), 1], 2)
         level = levels @ self._echo.T
         clean = self._shell_means(tissue).view(n, -1, shells).clamp_min(0)
         # The noise floor lifts a mean least if all directions are alike, and most if some have no signal at all.
         dark = (variances / (variances + clean**2 + 1e-12)).clamp_max(0.95)
-        least = self._magnitude(clean, level)
-        most = torch.lerp(self._magnitude(clean / (1 - dark), level), self._magnitude(0 * clean, level), dark)
-        expected = (least + most) / 2 / self._magnitude(torch.ones_like(level), level)
+        magnitude = self.posterior.noise.expected
+        least = magnitude(clean, level)
+        most = torch.lerp(magnitude(clean / (1 - dark), level), magnitude(0 * clean, level), dark)
+        expected = (least + most) / 2 / magnitude(torch.ones_like(level), level)
         variance = level**2 * self._weights.square().sum(0) + MEAN_SLACK**2 + ((most - least) / 2) ** 2
         variance = variance + self._aliasing * clean * (1 - clean).abs() + (2 * error * (least - clean)) ** 2
         # All the shells of an echo time share the error of its S₀, which is fitted.
@@ -140,8 +132,7 @@ class MisfitTest:
             values = signal.index_select(1, torch.as_tensor(source.volumes, device=signal.device)) / sigma
             expected: Tensor | float = 1.0
             if (coils := self.posterior.noise.magnitude_coils) is not None:
-                _, mean, variance = map(torch.tensor, magnitude_moments(coils))
-                expected = interpolate(values.mean(1).clamp(float(mean[0]), float(mean[-1])), mean, variance)
+                expected = self.posterior.tensor(magnitude_variance(values.mean(1).cpu().numpy(), coils))
             ratios.append((values @ self.posterior.tensor(source.residuals)).square().mean(1) / expected)
         own, slack = torch.stack(ratios, 1).clamp_min(1e-3), (2 * SCATTER_SLACK) ** 2
         excess = own.log() / torch.sqrt(2 / dof + 4 * error**2 + slack)
@@ -170,6 +161,10 @@ class MisfitTest:
         return means / (references @ self._echo.T)
 
     @cached_property
+    def _rounded(self) -> Model:
+        return self.posterior.model.on(self.protocol.rounded())
+
+    @cached_property
     def _averaged(self) -> Model | None:
         """The model on one direction average per shell, then per reference, which is much quicker to simulate."""
         model, protocol = self.posterior.model, self.protocol
@@ -187,13 +182,3 @@ class MisfitTest:
         size = self.posterior.network.coordinates
         points = torch.quasirandom.SobolEngine(2 * size).draw(_SECOND_DRAWS + 2)[1:]
         return points.view(-1, 2, size).to(self.posterior.device)
-
-    def _magnitude(self, clean: Tensor, level: Tensor) -> Tensor:
-        """The mean of a noisy measurement, to 2% of σ (Gudbjartsson and Patz 1995, with the exact floor)."""
-        if (coils := self.posterior.noise.magnitude_coils) is None:
-            return clean
-        floor = float(magnitude_moments(coils)[1][0]) ** 2
-        power = (clean / level) ** 2
-        return level * torch.sqrt(
-            power + 2 * coils - 1 + (floor - 2 * coils + 1) * torch.exp(-(power / (2.5 * coils)).clamp_max(30))
-        )

@@ -1,5 +1,7 @@
 """Warnings that a protocol cannot inform a model, or that a posterior failed its own check."""
 
+from collections.abc import Mapping
+
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.simulators import catalogue
@@ -42,17 +44,20 @@ def structural_warnings(model: Model) -> list[str]:
 
 def posterior_warnings(posterior: Posterior, snr: float | None) -> list[str]:
     """What simulations say, at the scan's typical `snr`."""
-    warnings = []
-    noise = posterior.noise
-    snr = None if snr is None else noise.nearest_snr(snr)
-    rows = [row for row in score(posterior, snr, _SIMULATIONS, seed=0) if row["parameter"] in posterior.parameters]
-    if weak := [row["parameter"] for row in rows if row["rmse"] > UNINFORMED * row["prior_rmse"]]:
-        at = "" if snr is None else f" at SNR {snr:.0f}"
-        warnings.append(
-            f"On this protocol{at}, the data say almost nothing about {', '.join(weak)}: "
-            "in most voxels the maps of these show the prior, not the tissue."
-        )
-    return warnings + calibration_warnings(posterior)
+    snr = None if snr is None else posterior.noise.nearest_snr(snr)
+    rows = {row["parameter"]: row for row in score(posterior, snr, _SIMULATIONS, seed=0)}
+    rows = {name: rows[name] for name in posterior.parameters if name in rows}
+    return uninformed_warnings(rows, snr) + calibration_warnings(posterior)
+
+
+def uninformed_warnings(rows: Mapping[str, Mapping[str, float]], snr: float | None) -> list[str]:
+    if not (weak := [name for name, row in rows.items() if row["rmse"] > UNINFORMED * row["prior_rmse"]]):
+        return []
+    at = "" if snr is None else f" at SNR {snr:.0f}"
+    return [
+        f"On this protocol{at}, the data say almost nothing about {', '.join(weak)}: "
+        "in most voxels the maps of these show the prior, not the tissue."
+    ]
 
 
 def calibration_warnings(posterior: Posterior) -> list[str]:

@@ -152,8 +152,11 @@ class FasciclePosterior(Posterior):
             torch.cat([taught.width, torch.full_like(chance, WIDTHS[0])]),
         )
 
+    def context(self, features: Tensor) -> None:
+        """None, since the embedding depends on the count that is read."""
+
     @torch.no_grad()
-    def tissues(self, features: Tensor, uniform: Tensor) -> Tissue:
+    def tissues(self, features: Tensor, uniform: Tensor, context: Tensor | None = None) -> Tissue:
         """Joint draws given the likeliest count, with the fascicles on their axes: [voxels · draws] each."""
         model, reading, draws = self.model, self.read(features), uniform.shape[1]
         assert isinstance(self.network.joint, AutoregressiveMixture)

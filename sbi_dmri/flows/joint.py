@@ -63,11 +63,11 @@ class AutoregressiveMixture(JointFlow):
     def sample(self, context: Tensor, uniform: Tensor, free: Tensor | None = None) -> Tensor:
         n, draws = uniform.shape[:2]
         pick, position = uniform.flatten(0, 1).permute(1, 2, 0).contiguous()
-        location, scale = (x.repeat_interleave(draws, 1) for x in self._frame(context))
-        given = self.context(context).T.unflatten(0, (self.size, -1))
+        location, scale = (x[..., None].expand(-1, -1, draws).flatten(1).contiguous() for x in self._frame(context))
+        given = torch.addmm(self.context.bias[:, None], self.context.weight, context.T).unflatten(0, (self.size, -1))
         u, inputs = torch.empty_like(pick), pick.new_zeros(2 * self.size, n * draws)
         for d in range(self.size):
-            hidden = (self.earlier[d] @ inputs).unflatten(1, (n, draws)) + given[d, :, :, None]
+            hidden = (self.earlier[d] @ inputs).unflatten(1, (n, draws)).add_(given[d, :, :, None])
             raw = self._outputs(hidden.flatten(1)[None], slice(d, d + 1))[0]
             weight = 1.0 if free is None else free[:, d].repeat_interleave(draws)
             u[d] = Mixture.from_raw(raw, location[d], scale[d]).sample(pick[d], position[d])

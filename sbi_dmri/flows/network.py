@@ -82,13 +82,14 @@ class Network(nn.Module):
             self.joint = MaskedAutoregressive(coordinates, features, config.hidden)
         self.register_buffer("log_prior", torch.zeros(reported, PRIOR_BINS))
 
-    def marginals(self, features: Tensor) -> Mixture:
-        """Mixtures laid out as [components, reported, voxels]."""
-        return self._marginals(self.embedding(features))
+    def marginals(self, features: Tensor, context: Tensor | None = None) -> Mixture:
+        """Mixtures laid out as [components, reported, voxels]. `context` is the embedding, if that is at hand."""
+        return self._marginals(self.embedding(features) if context is None else context)
 
-    def joint_context(self, features: Tensor) -> Tensor:
-        # The published MAF reads the features themselves.
-        return features if self.config.joint == "maf" else self.embedding(features)
+    def joint_context(self, features: Tensor, context: Tensor | None = None) -> Tensor:
+        if self.config.joint == "maf":  # the published MAF reads the features themselves
+            return features
+        return self.embedding(features) if context is None else context
 
     def adapt(self, features: Tensor) -> None:
         self.embedding.adapt(features)

@@ -1,5 +1,6 @@
 """A network together with all that gives its numbers a meaning."""
 
+import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,6 +18,9 @@ from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.simulators.prior import Parameter, Tissue
 from sbi_dmri.summaries.fascicles import FascicleFits
 from sbi_dmri.summaries.features import Features
+from sbi_dmri.summaries.projected import ProjectedFeatures
+
+_IN_CACHE = 2048  # voxels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,7 +83,8 @@ class Posterior:
     def measure_prior(self, rng: torch.Generator) -> None:
         """Set the network's histograms of the prior's marginals."""
         flat = [p in self.model.prior.blocks for p in self.marginal_parameters]
-        targets = torch.cat([self.prior_targets(self.model.draw(2**15, rng)) for _ in range(1 if all(flat) else 8)])
+        rounds = 1 if all(flat) else 4
+        targets = torch.cat([self.prior_targets(self.model.draw(2**15, rng)) for _ in range(rounds)])
         for row, values, is_flat in zip(self.network.log_prior, targets.T.cpu(), flat, strict=True):
             counts = torch.histc(values[values.isfinite()], PRIOR_BINS, 0, 1) + 1
             row.copy_(0 * counts if is_flat else (counts / counts.mean()).log())
@@ -92,12 +97,15 @@ class Posterior:
         """As `Network.loss`."""
         return self.network.loss(*self.lesson(tissue, features))
 
+    def context(self, features: Tensor) -> Tensor | None:
+        """The embedding, for callers that need both flows."""
+        return torch.cat([self.network.embedding(part) for part in features.split(_IN_CACHE)])
+
     @torch.no_grad()
-    def tissues(self, features: Tensor, uniform: Tensor) -> Tissue:
+    def tissues(self, features: Tensor, uniform: Tensor, context: Tensor | None = None) -> Tissue:
         """The draws of `sample` as one flat tissue, fixed parameters included."""
-        return self.model.from_unit(
-            self.network.joint.sample(self.network.joint_context(features), uniform).flatten(0, 1)
-        )
+        context = self.network.joint_context(features, context)
+        return self.model.from_unit(self.network.joint.sample(context, uniform).flatten(0, 1))
 
     def sample(self, features: Tensor, uniform: Tensor) -> Tissue:
         """Joint draws [voxels, draws] of each parameter, from uniform numbers [voxels, draws, 2, coordinates]."""
@@ -112,14 +120,31 @@ class Posterior:
         density = self.network.joint.log_prob(u.nan_to_num().clamp(0, 1), self.network.joint_context(features))
         return torch.where(inside, density + log_jacobian, -torch.inf)
 
-    def transferred(self, model: Model, source: str = "The posterior") -> "Posterior":
-        """The same network for `model` and its protocol, which must be equivalent to those trained for."""
+    def set_up(self, model: Model, noise: Noise) -> "Posterior":
+        """A posterior for any protocol, on that of `model` and with that noise."""
+        assert isinstance(self.features, ProjectedFeatures)
+        features = ProjectedFeatures(model, noise, self.features.basis)
+        posterior = replace(self, model=model, features=features, network=copy.deepcopy(self.network))
+        if model.needs_timing:  # the prior of a soma's radius follows the timing
+            posterior.measure_prior(torch.Generator().manual_seed(0))
+        return posterior
+
+    def transferred(self, model: Model, source: str = "The posterior", noise: Noise | None = None) -> "Posterior":
+        """The same network for `model` and its protocol, which must be equivalent to those trained for.
+
+        Only a posterior for any protocol takes another `noise`.
+        """
         summary = self.features.summary
         if model.name != self.model.name:
             raise InputError(f"{source} is for the model {self.model.name}, not {model.name}. Choose that model.")
         ratio = model.free_water / self.model.free_water
         timed = model.needs_timing or summary.needs_timing
-        remedy = "Leave out --checkpoint, and one is trained for this scan."
+        remedy = "Leave out --checkpoint, and one is found for this scan."
+        if self.serves_any_protocol:
+            expected = type(self.model)(model.protocol, self.model.prior_changes, model.free_water, self.model.chosen)
+            if (expected.prior.parameters, expected.chosen) != (model.prior.parameters, model.chosen):
+                raise InputError(f"{source} was trained with another prior or other options. {remedy}")
+            return self.set_up(model, noise or self.noise)
         if cause := matching.difference(self.protocol, model.protocol, ratio, timed):
             raise InputError(f"{source} was trained for another protocol: {cause}. {remedy}")
         if (
@@ -140,7 +165,7 @@ class Posterior:
             slack = (0.03 if name == "C_s" else 1e-6) * max(abs(ours.low), abs(ours.high))
             if abs(ours.low - theirs.low) > slack or abs(ours.high - theirs.high) > slack:
                 raise InputError(f"{source} was trained with {name} from {ours.low:g} to {ours.high:g}. {remedy}")
-        features = Features(type(summary)(model.protocol, model.free_water), self.noise)
+        features = self.features.on(model)
         if features.summary.names != summary.names:
             raise InputError(f"{source} needs summary statistics that this scan does not give. {remedy}")
         return replace(self, model=model, features=features)

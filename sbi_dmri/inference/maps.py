@@ -1,7 +1,11 @@
 """Posterior statistics and joint draws for many voxels, a chunk at a time."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from sbi_dmri._threads import in_chunks
 from sbi_dmri.flows.fascicles import FasciclePosterior
@@ -10,56 +14,123 @@ from sbi_dmri.inference.fascicles import Statistics, describe_fascicles
 from sbi_dmri.inference.marginals import STATISTICS, describe
 
 CHUNK = 8192  # voxels, or draws; small enough for the processor's cache
+_DRAWS_AT_ONCE = 2**23  # of each parameter, over all voxels
 
 
-def extract_features(
-    posterior: Posterior, signal: np.ndarray, sigma: np.ndarray | None, rows: np.ndarray, chunk: int = CHUNK
-) -> np.ndarray:
-    """[rows, features] for some `rows` of `signal` and `sigma`, which are as `Features` takes them."""
-    found = np.empty((len(rows), posterior.features.size), np.float32)
+@dataclass(frozen=True)
+class Chunk:
+    """Some voxels on their way through a posterior. `context` is None for models with fascicles."""
 
-    def work(part: slice) -> None:
-        level = None if sigma is None else posterior.tensor(sigma[rows[part]])
-        found[part] = posterior.features(posterior.tensor(signal[rows[part]]), level).cpu().numpy()
-
-    in_chunks(work, len(rows), chunk, posterior.device)
-    return found
+    signal: Tensor
+    sigma: Tensor | None
+    features: Tensor
+    context: Tensor | None
 
 
-def statistics(
-    posterior: Posterior, features: np.ndarray, chunk: int = CHUNK
-) -> tuple[dict[str, dict[str, np.ndarray]], dict[str, np.ndarray]]:
-    """[voxels] under each parameter and statistic; and [voxels, ...] under the name of any further map."""
-    found = {p: {s: np.empty(len(features), np.float32) for s in STATISTICS} for p in posterior.parameters}
+class Measurements:
+    """Some `rows` of a signal and its σ, which are as `Features` takes them.
 
-    def work(part: slice) -> dict[str, np.ndarray]:
-        described, further = _describe(posterior, posterior.tensor(features[part]))
+    Features are computed again whenever they are needed, which saves much memory; only those of fascicles,
+    which are slow, are kept.
+    """
+
+    def __init__(self, posterior: Posterior, signal: np.ndarray, sigma: np.ndarray | None, rows: np.ndarray) -> None:
+        self.posterior, self.signal, self.sigma, self.rows = posterior, signal, sigma, rows
+        keeps = isinstance(posterior, FasciclePosterior)
+        self._kept = np.empty((len(signal) * keeps, posterior.features.size), np.float32)
+        self._is_kept = np.zeros(len(signal), bool)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def inputs(self, part: slice | np.ndarray) -> tuple[Tensor, Tensor | None]:
+        rows = self.rows[part]
+        sigma = None if self.sigma is None else self.posterior.tensor(self.sigma[rows])
+        return self.posterior.tensor(self.signal.take(rows, 0)), sigma
+
+    def features(self, part: slice | np.ndarray, inputs: tuple[Tensor, Tensor | None] | None = None) -> Tensor:
+        rows = self.rows[part]
+        if self._is_kept[rows].all():
+            return self.posterior.tensor(self._kept[rows])
+        found = self.posterior.features(*inputs or self.inputs(part))
+        if len(self._kept):
+            self._kept[rows], self._is_kept[rows] = found.cpu().numpy(), True
+        return found
+
+
+@dataclass(frozen=True)
+class Maps:
+    """[voxels, ...] arrays: under each parameter and statistic, and under the name of any further map."""
+
+    statistics: dict[str, dict[str, np.ndarray]]
+    extras: dict[str, np.ndarray]
+    checks: np.ndarray
+    finite: np.ndarray
+
+    def keep(self, rows: np.ndarray) -> "Maps":
+        for table in (*self.statistics.values(), self.extras):
+            for name in table:
+                table[name] = table[name][rows]
+        return Maps(self.statistics, self.extras, self.checks[rows], self.finite[rows])
+
+
+def posterior_maps(voxels: Measurements, check: Callable[[Chunk], Tensor], chunk: int = CHUNK) -> Maps:
+    """All maps in one pass. `check` gives further columns for a chunk, while that is still in the cache."""
+    posterior, finite = voxels.posterior, np.empty(len(voxels), bool)
+    found = {p: {s: np.empty(len(voxels), np.float32) for s in STATISTICS} for p in posterior.parameters}
+
+    def work(part: slice) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        inputs = voxels.inputs(part)
+        features = voxels.features(part, inputs)
+        finite[part] = features.sum(1).isfinite().cpu().numpy()
+        if not finite[part].all():
+            features = features.nan_to_num(0, 0, 0)
+        context = posterior.context(features)
+        described, further = describe_all(posterior, features, context)
         for parameter, own in described.items():
             for name, values in own.items():
                 found[parameter][name][part] = values.cpu().numpy()
-        return {name: values.cpu().numpy() for name, values in further.items()}
+        checks = check(Chunk(*inputs, features, context))
+        return checks.cpu().numpy(), {name: values.cpu().numpy() for name, values in further.items()}
 
-    extras = in_chunks(work, len(features), chunk, posterior.device) or [{}]
-    return found, {name: np.concatenate([part[name] for part in extras]) for name in extras[0]}
+    checks, extras = zip(*in_chunks(work, len(voxels), chunk, posterior.device), strict=True)
+    joined = {name: np.concatenate([part[name] for part in extras]) for name in extras[0]}
+    return Maps(found, joined, np.concatenate(checks), finite)
 
 
-def _describe(posterior: Posterior, features: torch.Tensor) -> tuple[Statistics, dict[str, torch.Tensor]]:
+def describe_all(
+    posterior: Posterior, features: Tensor, context: Tensor | None = None
+) -> tuple[Statistics, dict[str, Tensor]]:
     if isinstance(posterior, FasciclePosterior):
         return describe_fascicles(posterior, features)
-    mixture, priors = posterior.network.marginals(features), posterior.network.log_prior
+    mixture, priors = posterior.network.marginals(features, context), posterior.network.log_prior
     return {p.name: describe(mixture.select(i), p, priors[i]) for i, p in enumerate(posterior.model.reported)}, {}
 
 
-def joint_draws(
-    posterior: Posterior, features: np.ndarray, draws: int, seed: int, chunk: int = CHUNK
-) -> dict[str, np.ndarray]:
-    """[voxels, draws] under each parameter. One stream is read voxel by voxel, so chunks do not matter."""
-    rng = np.random.default_rng(seed)
-    found = {name: np.empty((len(features), draws), np.float32) for name in posterior.parameters}
-    voxels = max(1, chunk // draws)
-    for start in range(0, len(features), voxels):
-        part = features[start : start + voxels]
-        uniform = rng.random((len(part), draws, 2, posterior.network.coordinates), np.float32)
-        for name, values in posterior.sample(posterior.tensor(part), posterior.tensor(uniform)).items():
-            found[name][start : start + voxels] = values.cpu().numpy()
+def draws_in_blocks(voxels: Measurements, rows: np.ndarray, draws: int, seed: int) -> Iterator[dict[str, np.ndarray]]:
+    """Joint draws of some of the `voxels`, as [some of the draws, rows] under each parameter, in bounded memory."""
+    at_once = max(1, min(_DRAWS_AT_ONCE // len(rows), CHUNK))
+    for first in range(0, draws, at_once):
+        yield _block(voxels, rows, min(at_once, draws - first), (seed, first))
+
+
+def _block(voxels: Measurements, rows: np.ndarray, draws: int, seed: tuple[int, int]) -> dict[str, np.ndarray]:
+    posterior = voxels.posterior
+    found = {name: np.empty((draws, len(rows)), np.float32) for name in posterior.parameters}
+
+    def work(part: slice) -> None:
+        features, rng = voxels.features(rows[part]), np.random.default_rng([*seed, part.start])
+        # Laid out as the flow reads them.
+        uniform = posterior.tensor(rng.random((2, posterior.network.coordinates, len(features), draws), np.float32))
+        for name, values in posterior.sample(features, uniform.permute(2, 3, 0, 1)).items():
+            found[name][:, part] = values.cpu().numpy().T
+
+    in_chunks(work, len(rows), CHUNK // draws, posterior.device)
     return found
+
+
+@torch.no_grad()
+def joint_draws(voxels: Measurements, rows: np.ndarray, draws: int, seed: int) -> dict[str, np.ndarray]:
+    """[rows, draws] under each parameter."""
+    blocks = list(draws_in_blocks(voxels, rows, draws, seed))
+    return {name: np.concatenate([block.pop(name) for block in blocks]).T for name in voxels.posterior.parameters}

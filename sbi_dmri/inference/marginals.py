@@ -19,6 +19,8 @@ STATISTICS = ("mean", "map", "std", *QUANTILES, "uncertainty", "ambiguity", "inf
 
 # Degenerate: the density falls below this share of the peaks on both sides, each side holding this much mass.
 VALLEY_DEPTH, MODE_MASS = 0.5, 0.1
+_GRID_POINTS, _GRID_REACH = 7, 3.4  # for each component; in its own widths
+_LOG2_E = math.log2(math.e)
 
 
 class _Density:
@@ -26,11 +28,34 @@ class _Density:
 
     def __init__(self, mixture: Mixture) -> None:
         below, inside = mixture.truncation()
+        self.mixture = mixture
         self._slope = math.sqrt(0.5) / mixture.width
         self._intercept = -mixture.centre * self._slope
         self._mass = mixture.log_weight.exp() / inside / 2
         self._height = 2 / math.sqrt(math.pi) * self._mass * self._slope
         self._offset = (self._mass * (1 - 2 * below)).sum(0)
+
+    def grid(self) -> Tensor:
+        """Rising points from 0 to 1, which resolve every component, however narrow."""
+        centre, reach = self.mixture.centre, _GRID_REACH * self.mixture.width
+        low, high = (centre - reach).clamp_(0, 1), (centre + reach).clamp_(0, 1)
+        steps = torch.linspace(0, 1, _GRID_POINTS, device=centre.device)[:, None, None]
+        points = torch.addcmul(low, steps, high - low).flatten(0, 1)
+        return _sorted(torch.cat([points, torch.zeros_like(low[:1]), torch.ones_like(low[:1])]))
+
+    def moments(self, parameter: Parameter) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation, in the parameter's units."""
+        if parameter.scale != "linear":
+            points, weights = self.mixture.quadrature()
+            values = parameter.from_unit(points)
+            mean = (weights * values).sum(0)
+            return mean, (weights * (values - mean).square_()).sum(0).sqrt()
+        weight, centre, variance = self.mixture.log_weight.exp(), self.mixture.centre, self.mixture.width.square()
+        at_0, at_1 = (_bell(z) * self._height * variance for z in (self._intercept, self._intercept + self._slope))
+        mean = (weight * centre + at_0 - at_1).sum(0)
+        offset = centre - mean
+        spread = weight * (variance + offset**2) + (offset - mean) * at_0 - (offset + 1 - mean) * at_1
+        return parameter.from_unit(mean), (parameter.high - parameter.low) * spread.sum(0).clamp_min(0).sqrt()
 
     def pdf(self, x: Tensor) -> Tensor:
         total = torch.full_like(x, 1e-20)
@@ -48,7 +73,7 @@ class _Density:
         """The peak nearest to `x` [voxels], by damped Newton steps on the log density."""
         for _ in range(5):
             z = torch.addcmul(self._intercept, x, self._slope)
-            share = _bell(z.clone()) * self._height
+            share = _bell(z) * self._height
             share = share / share.sum(0).clamp_min(1e-30)
             pull = -2 * z * self._slope
             gradient, stiffness = (share * pull).sum(0), 2 * (share * self._slope**2).sum(0)
@@ -60,12 +85,9 @@ class _Density:
 def describe(mixture: Mixture, parameter: Parameter, log_prior: Tensor) -> dict[str, Tensor]:
     """Each of `STATISTICS` [voxels], from one parameter's mixture [components, voxels]."""
     density = _Density(mixture)
-    points, weights = mixture.quadrature()
-    values = parameter.from_unit(points)
-    mean = (weights * values).sum(0)
-    std = (weights * (values - mean).square_()).sum(0).sqrt()
+    mean, std = density.moments(parameter)
 
-    grid = _sorted(torch.cat([points, torch.zeros_like(points[:1]), torch.ones_like(points[:1])]))
+    grid = density.grid()
     pdf, cdf = density.pdf(grid), density.cdf(grid)
     left, right = _running_maxima(pdf)
     highest = grid.gather(0, _count_below(left, left[-1])[None])
@@ -80,20 +102,21 @@ def describe(mixture: Mixture, parameter: Parameter, log_prior: Tensor) -> dict[
     found |= {"mean": mean, "map": parameter.from_unit(peak)}
     found = {name: value.clamp(parameter.low, parameter.high) for name, value in found.items()}
     percent = 100 / (parameter.high - parameter.low)
-    above_half = _length_above_half(parameter.from_unit(grid), pdf / torch.maximum(height, left[-1]))
+    log_pdf = pdf.log()
+    above_half = _length_above_half(parameter.from_unit(grid), torch.maximum(height, left[-1]).log() - log_pdf)
     return found | {
         "std": std,
         "uncertainty": percent * (found["q75"] - found["q25"]),
         "ambiguity": (percent * above_half).clamp_max(100),
-        "information": _divergence(grid, pdf, cdf, log_prior) / math.log(2),
+        "information": _divergence(grid, log_pdf, cdf, log_prior) / math.log(2),
         "degenerate": (valley.amax(0) > 0).to(mean),
         "stable": (found["mean"] > 2 * std).to(mean),
     }
 
 
 def _bell(z: Tensor) -> Tensor:
-    """exp(−z²), in place."""
-    return z.square_().clamp_max_(40).neg_().exp_()
+    """exp(−z²), by powers of 2, which take half the time."""
+    return torch.addcmul(z.new_zeros(()), z, z, value=-_LOG2_E).clamp_min_(-60).exp2_()
 
 
 def _sorted(points: Tensor) -> Tensor:
@@ -117,18 +140,18 @@ def _count_below(values: Tensor, limit: Tensor | float) -> Tensor:
     return (limit - values).sign_().relu_().sum(0).long()
 
 
-def _divergence(grid: Tensor, pdf: Tensor, cdf: Tensor, log_prior: Tensor) -> Tensor:
+def _divergence(grid: Tensor, log_pdf: Tensor, cdf: Tensor, log_prior: Tensor) -> Tensor:
     """KL from the prior in nats: that of the grid's histogram, plus that of the slope within each bin."""
     mass, length = cdf.diff(dim=0).clamp_min_(1e-12), grid.diff(dim=0).clamp_min_(1e-9)
-    within = pdf.log().diff(dim=0).square_().div_(12).add_(1).sqrt_()
-    ratio = (mass / length).mul_(within).log_() - _look_up(log_prior, grid[1:] - length / 2)
+    within = log_pdf.diff(dim=0).square_().div_(12).add_(1).sqrt_()
+    ratio = (mass / length).mul_(within).log_()
+    if log_prior.any():
+        ratio -= _look_up(log_prior, grid[1:] - length / 2)
     return (mass * ratio).sum(0).clamp_min(0)
 
 
-def _look_up(table: Tensor, x: Tensor) -> Tensor | float:
+def _look_up(table: Tensor, x: Tensor) -> Tensor:
     """Interpolate between the centres of even bins on [0, 1]."""
-    if not table.any():
-        return 0.0
     position = (x * len(table) - 0.5).clamp_(0, len(table) - 1.001)
     index = position.int().flatten()
     start, slope = (column.index_select(0, index).view_as(x) for column in (table, table.diff()))
@@ -146,8 +169,8 @@ def _quantiles(density: _Density, grid: Tensor, cdf: Tensor) -> Tensor:
     return x
 
 
-def _length_above_half(x: Tensor, relative: Tensor) -> Tensor:
+def _length_above_half(x: Tensor, below_peak: Tensor) -> Tensor:
     # √(−ln p/peak) is linear in x on each flank of a normal, so the crossings interpolate well.
-    depth = relative.clamp_max_(1).log_().neg_().sqrt_()
+    depth = below_peak.clamp_min_(0).sqrt_()
     shallow, gap = torch.minimum(depth[1:], depth[:-1]), depth.diff(dim=0).abs_().clamp_min_(1e-9)
     return (x.diff(dim=0) * ((math.sqrt(math.log(2)) - shallow) / gap).clamp_(0, 1)).sum(0)

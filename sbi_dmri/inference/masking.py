@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.inference.series import Series, as_series
 
 SMALLEST_IMAGE = 20  # voxels across; anything smaller is taken for a crop
 _BRIGHT_BORDER = 0.25  # of the object's b = 0 signal; a background is darker than this down to SNR 5
@@ -14,7 +15,7 @@ def is_table(shape: tuple[int, ...]) -> bool:
     return sum(size > 1 for size in shape) < 2
 
 
-def automatic_mask(signal: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, str]:
+def automatic_mask(signal: np.ndarray | Series, protocol: Protocol) -> tuple[np.ndarray, str]:
     """A mask for `signal` [..., volumes], and how it was made."""
     everything = np.ones(signal.shape[:-1], bool)
     if is_table(everything.shape) or everything.ndim > 3:
@@ -23,9 +24,9 @@ def automatic_mask(signal: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, 
     if sorted(everything.shape)[-2] < SMALLEST_IMAGE:
         return crop
 
-    b0 = _mean_image(signal, protocol.is_b0)
     # Weighting darkens the fluid, which would otherwise be all that Otsu's threshold finds.
-    contrast = _mean_image(signal, protocol.bvals <= max(1500, 1.1 * protocol.bvals[~protocol.is_b0].min()))
+    low = protocol.bvals <= max(1500, 1.1 * protocol.bvals[~protocol.is_b0].min())
+    b0, contrast = _mean_images(as_series(signal), protocol.is_b0, low)
     wide = [axis for axis, size in enumerate(b0.shape) if size >= SMALLEST_IMAGE]
     smooth = ndimage.median_filter(contrast, [3 if axis in wide else 1 for axis in range(b0.ndim)])
     if np.ptp(smooth) == 0:
@@ -46,8 +47,13 @@ def automatic_mask(signal: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, 
     return ndimage.binary_fill_holes(mask, within_slices), "made by Otsu's threshold, with holes filled"
 
 
-def _mean_image(signal: np.ndarray, volumes: np.ndarray) -> np.ndarray:
-    total = np.zeros_like(signal[..., 0], dtype=float)
-    for volume in np.flatnonzero(volumes):
-        total += np.nan_to_num(signal[..., volume], nan=0, posinf=0, neginf=0)
-    return total / volumes.sum()
+def _mean_images(series: Series, *groups: np.ndarray) -> list[np.ndarray]:
+    """The mean of each group of volumes, in one pass."""
+    wanted = np.any(groups, 0)
+    totals = [np.zeros(series.shape[:-1], order="F") for _ in groups]
+    for index, volume in zip(np.flatnonzero(wanted), series.volumes(wanted), strict=True):
+        finite = np.where(np.isfinite(volume), volume, 0)
+        for total, group in zip(totals, groups, strict=True):
+            if group[index]:
+                total += finite
+    return [total / group.sum() for total, group in zip(totals, groups, strict=True)]

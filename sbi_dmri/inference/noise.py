@@ -8,7 +8,7 @@ from scipy import ndimage
 from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.inference.masking import is_table
-from sbi_dmri.simulators.magnitude import magnitude_moments
+from sbi_dmri.simulators.magnitude import magnitude_variance
 
 ENOUGH = 120  # degrees of freedom; σ is then known to 6%
 FEWEST = 8  # below this, σ is better averaged over than estimated
@@ -36,34 +36,35 @@ class _Source:
 
 
 def estimate_sigma(
-    signal: np.ndarray, protocol: Protocol, mask: np.ndarray, coils: int | None = 1
+    signal: np.ndarray, protocol: Protocol, mask: np.ndarray, coils: int | None = 1, rows: np.ndarray | None = None
 ) -> NoiseEstimate | None:
     """From `signal` [voxels in `mask`, volumes], or None if the protocol has too little redundancy.
 
-    `coils` is 1 for Rician noise and None for Gaussian.
+    `coils` is 1 for Rician noise and None for Gaussian. With `rows`, the voxels are those rows of `signal`.
     """
     spatial = not is_table(mask.shape)
     sources = _sources(protocol, spatial)
     if not sources:
         return None
     dof = np.array([source.residuals.shape[1] for source in sources])
-    power, means = np.zeros(len(signal)), np.empty((len(signal), len(sources)))
+    rows = np.arange(len(signal)) if rows is None else rows
+    power, means = np.zeros(len(rows)), np.empty((len(rows), len(sources)))
     bases = [source.residuals.astype(np.float32) for source in sources]
-    for start in range(0, len(signal), 2048):
-        part = slice(start, start + 2048)
+    for start in range(0, len(rows), 1024):
+        part = slice(start, start + 1024)
+        block = signal.take(rows[part], 0)
         for i, source in enumerate(sources):
-            values = signal[part].take(source.volumes, 1)
+            values = block.take(source.volumes, 1)
             means[part, i] = values.mean(1)
             left = values @ bases[i]
-            power[part] += np.einsum("vj,vj->v", left, left, dtype=float)
+            power[part] += np.einsum("vj,vj->v", left, left)
     variance = power / dof.sum()
     for _ in range(0 if coils is None else 4):  # near the noise floor, magnitudes scatter less than σ
-        ratio = np.interp(means / np.sqrt(variance + 1e-300)[:, None], *magnitude_moments(coils)[1:])
-        variance = power / (ratio @ dof)
+        variance = power / (magnitude_variance(means / np.sqrt(variance + 1e-300)[:, None], coils or 1) @ dof)
 
     kinds = {"repeated b = 0 volumes" if source.b == 0 else "shell residuals": None for source in sources}
     method = f"{' and '.join(kinds)} ({dof.sum()} degrees of freedom a voxel)"
-    count = np.ones(len(signal))
+    count = np.ones(len(rows))
     if spatial and dof.sum() < ENOUGH:
         variance, count = _pooled(variance, mask, int(dof.sum()))
         method += ", pooled over neighbouring voxels"

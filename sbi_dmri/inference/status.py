@@ -26,10 +26,11 @@ REASONS = {
 
 def triage(signal: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's status, as far as its signal [voxels, volumes] tells, and its S₀."""
+    is_weighted = (~protocol.is_b0).astype(np.float32)
     with np.errstate(invalid="ignore", over="ignore"):
-        s0 = np.column_stack([signal[:, reference].mean(1) for reference in protocol.references])
+        s0 = np.column_stack([signal.take(reference, 1).mean(1) for reference in protocol.references])
         weighted = np.concatenate(
-            [np.abs(part) @ ~protocol.is_b0 for part in np.array_split(signal, len(signal) // 8192 + 1)]
+            [np.abs(part) @ is_weighted for part in np.array_split(signal, len(signal) // 512 + 1)]
         )
         status = np.where((s0 > 0).all(1) & (weighted > 0), Status.FITTED, Status.NO_SIGNAL).astype(np.uint8)
         status[~np.isfinite(weighted + s0.sum(1))] = Status.NOT_FINITE

@@ -11,6 +11,7 @@ from sbi_dmri.inference.consistency import contradictions
 from sbi_dmri.inference.free_water import ventricle_diffusivity
 from sbi_dmri.inference.masking import automatic_mask
 from sbi_dmri.inference.noise import estimate_sigma
+from sbi_dmri.inference.series import Series, as_series
 from sbi_dmri.inference.status import REASONS, Status, triage
 
 _SIGMA_MISMATCH = 1.4
@@ -33,22 +34,22 @@ class Voxels:
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
-    def select(cls, image: ArrayLike, protocol: Protocol, mask: ArrayLike | None) -> "Voxels":
+    def select(cls, image: ArrayLike | Series, protocol: Protocol, mask: ArrayLike | None) -> "Voxels":
         """`image` is [..., volumes]."""
-        signal = np.asarray(image)
-        if signal.dtype.kind not in "iuf" or signal.shape[-1:] != (len(protocol),) or not signal.size:
+        given = image if isinstance(image, Series) else np.asarray(image)
+        kind = given.dtype if isinstance(given, np.ndarray) else np.dtype(np.float32)
+        if kind.kind not in "iuf" or given.shape[-1:] != (len(protocol),) or 0 in given.shape:
             raise InputError(
-                f"The signal has shape {signal.shape} and type {signal.dtype}, but the protocol has "
+                f"The signal has shape {given.shape} and type {kind}, but the protocol has "
                 f"{len(protocol)} volumes. Give real numbers, with the volumes along the last axis."
             )
-        signal = np.atleast_2d(signal)
+        signal = as_series(given)
         if mask is None:
             protocol.references  # noqa: B018 (refuses a scan without b = 0)
             inside, method = automatic_mask(signal, protocol)
         else:
             inside, method = as_mask(mask, signal.shape[:-1], "mask"), "given"
-        with np.errstate(over="ignore"):
-            values = signal[inside].astype(np.float32, copy=False)
+        values = signal.gather(inside)
         voxels = cls(protocol, inside, method, values, *triage(values, protocol))
         voxels.warnings += contradictions(values[voxels._some()], protocol)
         return voxels
@@ -90,13 +91,13 @@ class Voxels:
                 "expected, and the intervals are on the safe side; if not, check σ."
             )
 
-    def free_water(self, image: ArrayLike, ventricles: ArrayLike, coils: int | None) -> float:
+    def free_water(self, image: ArrayLike | Series, ventricles: ArrayLike, coils: int | None) -> float:
         """The diffusivity in a mask of the ventricles, which may reach outside `mask`."""
         inside, floor = as_mask(ventricles, self.mask.shape, "ventricle mask"), 0.0
         if self.sigma is not None:
             near = self.usable & inside[self.mask]
             floor = (2 * coils if coils else 1) * float(np.median(self.sigma[near if near.any() else self.usable])) ** 2
-        found, doubts = ventricle_diffusivity(np.atleast_2d(image)[inside], self.protocol, floor)
+        found, doubts = ventricle_diffusivity(as_series(image).gather(inside), self.protocol, floor)
         self.warnings += doubts
         return found
 
@@ -104,8 +105,7 @@ class Voxels:
         """Leaves `sigma` as None if the protocol cannot tell."""
         usable, where = self.usable, self.mask.copy()
         where[self.mask] = usable
-        signal = self.signal if usable.all() else self.signal[usable]
-        if (found := estimate_sigma(signal, self.protocol, where, coils)) is None:
+        if (found := estimate_sigma(self.signal, self.protocol, where, coils, np.flatnonzero(usable))) is None:
             return
         self.sigma, self.sigma_method = (
             np.full(len(usable), np.nan, np.float32),
@@ -126,6 +126,10 @@ class Voxels:
     def noise_inputs(self) -> np.ndarray | None:
         """σ and its relative error, [voxels, 2]."""
         return None if self.sigma is None else np.column_stack(np.broadcast_arrays(self.sigma, self.sigma_error))
+
+    def usable_error(self) -> np.ndarray:
+        """The relative error of the usable voxels' σ."""
+        return np.broadcast_to(self.sigma_error, len(self.status))[self.usable]
 
     def snr(self) -> np.ndarray | None:
         """S₀/σ of the usable voxels; noise-free data get a million."""

@@ -9,7 +9,8 @@ import numpy as np
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.io.gradients import sibling
-from sbi_dmri.io.images import Grid, read_map
+from sbi_dmri.io.grid import Grid
+from sbi_dmri.io.images import read_map
 from sbi_dmri.io.text import decoded
 
 _FORMULA = re.compile(r"\s*[=+\-@]")

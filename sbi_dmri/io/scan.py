@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,9 @@ from sbi_dmri.acquisition.protocol import Protocol, join
 from sbi_dmri.errors import InputError
 from sbi_dmri.io.frames import fsl_to_scanner
 from sbi_dmri.io.gradients import Tables, is_scanner_frame, located, overlooked, read_protocol, with_sidecars
-from sbi_dmri.io.images import Grid, open_image, read_volumes
+from sbi_dmri.io.grid import Grid
+from sbi_dmri.io.images import Image, open_image
+from sbi_dmri.io.series import ImageSeries
 
 # Runs are normalised together, so their b = 0 signals must agree: beyond these, warn and refuse.
 GAIN_WARNING, GAIN_LIMIT = 0.02, 0.1
@@ -18,21 +21,26 @@ GAIN_WARNING, GAIN_LIMIT = 0.02, 0.1
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """A scan in memory.
+    """A scan.
 
     Attributes:
-        signal: [x, y, z, volumes], float32.
+        series: its volumes, still unread.
         to_scanner: the 3×3 that takes the b-vectors to the scanner's frame; None if their frame is unknown.
         tables: where the protocol was read from.
         warnings: doubts about the files.
     """
 
-    signal: np.ndarray = field(repr=False)
+    series: ImageSeries = field(repr=False)
     protocol: Protocol
     grid: Grid = field(repr=False)
     to_scanner: np.ndarray | None = field(repr=False)
     tables: list[dict[str, str]] = field(repr=False)
     warnings: list[str] = field(default_factory=list)
+
+    @cached_property
+    def signal(self) -> np.ndarray:
+        """[x, y, z, volumes], float32."""
+        return self.series.whole()
 
     @property
     def affine(self) -> np.ndarray:
@@ -42,27 +50,32 @@ class Scan:
 def read_scan(paths: Sequence[Path], tables: Sequence[Tables], max_b: float | None = None) -> Scan:
     """`tables` has one entry per image, or a single one for the images joined."""
     opened = [open_image(path) for path in paths]
-    grid, counts = opened[0][1], [count for _, _, count in opened]
-    for path, (_, own, count) in zip(paths, opened, strict=True):
-        grid.require(own, path)
-        if sum(counts) == count == 1:
-            raise InputError(f"{path} has a single volume. Give the 4-D diffusion series.")
+    grid, counts = opened[0].grid, [image.n_volumes for image in opened]
+    for image in opened:
+        grid.require(image.grid, image.path)
+        if sum(counts) == 1:
+            raise InputError(f"{image.path} has a single volume. Give the 4-D diffusion series.")
     if len(tables) == len(paths):
         protocol = join([read_protocol(*run) for run in zip(tables, paths, counts, strict=True)])
     else:
         tables = [with_sidecars(tables[0], paths, counts)]
         protocol = read_protocol(tables[0], paths[0], sum(counts))
-    runs = [read_volumes(path)[0] for path in paths]
-    signal = runs[0] if len(runs) == 1 else np.concatenate(runs, 3)
     warnings = [warning for own, path in zip(tables, paths, strict=False) for warning in overlooked(own, path)]
-    warnings += _check_gains(paths, signal, protocol, np.repeat(np.arange(len(paths)), counts))
+    warnings += _check_gains(opened, protocol, np.repeat(np.arange(len(paths)), counts))
     if not (used := up_to(protocol, max_b)).all():
-        signal, protocol = signal[..., used], protocol.take(used)
+        protocol = protocol.take(used)
     sources = [located(own, path).given() for own, path in zip(tables, paths, strict=False)]
     to_scanner: np.ndarray | None = fsl_to_scanner(grid.affine)
     if tables[0].grad is not None:
         to_scanner = np.eye(3) if all(is_scanner_frame(str(own.grad)) for own in tables) else None
-    return Scan(signal, protocol, grid, to_scanner, sources, list(dict.fromkeys(warnings)))
+    return Scan(
+        ImageSeries(opened, used, [1.0] * len(opened)),
+        protocol,
+        grid,
+        to_scanner,
+        sources,
+        list(dict.fromkeys(warnings)),
+    )
 
 
 def up_to(protocol: Protocol, max_b: float | None) -> np.ndarray:
@@ -94,12 +107,13 @@ def tables_per_image(n_images: int, **options: Sequence[object] | None) -> list[
     return tables
 
 
-def _check_gains(paths: Sequence[Path], signal: np.ndarray, protocol: Protocol, run: np.ndarray) -> list[str]:
-    warnings = []
+def _check_gains(opened: Sequence[Image], protocol: Protocol, run: np.ndarray) -> list[str]:
+    warnings, paths = [], [image.path for image in opened]
     for echo in protocol.echoes if len(paths) > 1 else ():
         reference = echo[protocol.is_b0[echo]]
         runs = np.unique(run[reference])
-        images = [np.nan_to_num(signal[..., reference[run[reference] == r]].mean(3)) for r in runs]
+        wanted = np.isin(np.arange(len(run)), reference)
+        images = [np.nan_to_num(np.mean(list(opened[r].values(wanted[run == r], None)), 0)) for r in runs]
         for r, image in zip(runs[1:], images[1:], strict=True):
             both = images[0] + image
             bright = both >= both.mean()

@@ -5,6 +5,8 @@ from functools import cache
 import numpy as np
 from scipy import special
 
+_STEP = 0.002
+
 
 @cache
 def magnitude_moments(coils: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -12,3 +14,15 @@ def magnitude_moments(coils: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     snr = np.linspace(0, 60, 601)
     mean = np.sqrt(2) * special.poch(coils, 0.5) * special.hyp1f1(-0.5, coils, -(snr**2) / 2)
     return snr, mean, 2 * coils + snr**2 - mean**2
+
+
+def magnitude_variance(mean: np.ndarray, coils: int) -> np.ndarray:
+    """The variance/σ² of a magnitude of this mean/σ."""
+    table = _variances(coils)
+    return table.take(np.nan_to_num(mean / _STEP + 0.5).clip(0, len(table) - 1).astype(np.int32))
+
+
+@cache
+def _variances(coils: int) -> np.ndarray:
+    """At even steps of the mean, since a search would take most of the time of estimating σ."""
+    return np.interp(np.arange(0, 60, _STEP), *magnitude_moments(coils)[1:])

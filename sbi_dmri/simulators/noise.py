@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.simulators.magnitude import magnitude_moments
 
@@ -46,6 +47,11 @@ class Noise:
         if not 0.01 <= self.scatter <= 1:
             raise InputError(f"The noise's scatter is {self.scatter}. Give a share of σ, from 0.01 to 1.")
 
+    @classmethod
+    def usual(cls, protocol: Protocol) -> "Noise":
+        """Rician, except that an average's scatter is normal, and far below any floor, which must be gone already."""
+        return cls("gaussian", snr_max=AVERAGED_SNR_MAX) if protocol.bvecs is None else cls()
+
     @property
     def magnitude_coils(self) -> int | None:
         """None for real-valued data, which have no noise floor."""
@@ -58,9 +64,10 @@ class Noise:
         u = torch.rand(n, generator=generator, device=generator.device)
         return self.snr_min * (self.snr_max / self.snr_min) ** u
 
-    def draw_estimate(self, sigma: Tensor, generator: torch.Generator) -> Tensor:
+    def draw_estimate(self, sigma: Tensor, generator: torch.Generator, known_error: float | None = None) -> Tensor:
         """[n, 2]: σ as it might be estimated, and that estimate's relative standard error, mostly small."""
         error = SIGMA_ERROR_MAX * torch.rand(len(sigma), generator=generator, device=generator.device) ** 3
+        error = error if known_error is None else torch.full_like(error, known_error)
         normal = torch.randn(len(sigma), generator=generator, device=generator.device)
         # The root of a χ² variable over its degrees of freedom, in log-normal form.
         return torch.stack([sigma * torch.exp(error * (normal - error)), error], 1)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import SIGMA_ERROR_MAX, Noise
 from sbi_dmri.summaries.base import Summary
 
@@ -39,6 +40,14 @@ class Features:
     def per_volume(self, s0: Tensor) -> Tensor:
         """`s0` in a shape that broadcasts against the signal."""
         return s0 if s0.shape[1] == 1 else s0[:, self._echo.to(s0.device)]
+
+    def invariants(self, signal: Tensor) -> Tensor:
+        """The summary alone, [voxels, summary.names]."""
+        return self.summary(signal / self.per_volume(self.s0(signal)))
+
+    def on(self, model: Model) -> "Features":
+        """The same features of the model's protocol."""
+        return Features(type(self.summary)(model.protocol, model.free_water), self.noise)
 
     def __call__(self, signal: Tensor, sigma: Tensor | None) -> Tensor:
         """[voxels, size] from `signal` [voxels, volumes] and `sigma` [voxels, 2].

@@ -99,6 +99,9 @@ class ProjectedFeatures(Features):
         self._constants = torch.cat(constants)
         self.size = len(self._constants) + 2 * sum(part.shape[1] for part in basis) + sum(_MODES) + 9
 
+    def on(self, model: Model) -> Features:
+        return ProjectedFeatures(model, self.noise, self.basis)
+
     def __call__(self, signal: Tensor, sigma: Tensor | None) -> Tensor:
         # Voxels run along the last axis, which keeps every operation contiguous.
         s0, noise = self.s0(signal)[:, 0], self.noise

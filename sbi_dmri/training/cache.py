@@ -44,6 +44,8 @@ def key(posterior: Posterior, config: TrainerConfig) -> str:
         "flow": asdict(posterior.network.config),
         "trainer": asdict(config),
     }
+    if "start" in posterior.training:
+        facts["start"] = posterior.training["start"]
     if isinstance(summary, FascicleFits) and (shared := repetition(model.protocol)) > 1:
         facts["repetition"] = shared
     if isinstance(posterior.features, ResampledFeatures):  # resamples name volumes, so their order matters

@@ -26,6 +26,7 @@ SAVE_EVERY = 10.0  # s
 _WARM_UP, _DECAY = 0.03, 0.8  # shares of the run over which the rate rises, and falls to zero
 
 Progress = Callable[[int, float], None]  # steps done, and the latest loss
+Loss = Callable[[Posterior, Tissue, Tensor], tuple[Tensor, Tensor]]
 Simulator = Callable[[int, torch.Generator], tuple[Tissue, Tensor]]
 
 
@@ -45,13 +46,13 @@ def train(
         curve = _resume(state, tensors)
 
     simulate: Simulator = partial(measure, posterior.model, posterior.features)
-    loss_of = published.marginal_loss if config.recipe == "published" else type(posterior).loss
+    loss_of: Loss = published.marginal_loss if config.recipe == "published" else type(posterior).loss
     if config.protocols:
         simulate, loss_of = (
             any_protocol.ProtocolPool(posterior, config.protocols, config.seed).measure,
             any_protocol.loss,
         )
-    if not curve and not posterior.training:  # a network that is only fine-tuned keeps its whitening
+    if not curve:
         _prepare(posterior, config, simulate)
     step = int(curve[-1][0]) if curve else 0
     while step < steps:
@@ -107,7 +108,8 @@ def _resume(state: Path, tensors: dict[str, Tensor]) -> list[list[float]]:
 def _prepare(posterior: Posterior, config: TrainerConfig, simulate: Simulator) -> None:
     """Set what is measured rather than learned: the features' whitening, and the prior's marginals."""
     rng = generator(config.seed, Stream.SETUP, 0, posterior.device)
-    posterior.network.adapt(simulate(2**16 if config.protocols else 2**13, rng)[1])
+    if "start" not in posterior.training:  # a network that is only fine-tuned keeps its whitening
+        posterior.network.adapt(simulate(2**16 if config.protocols else 2**13, rng)[1])
     posterior.measure_prior(rng)
     if config.recipe == "published":
         published.fit_maf(posterior, config)

@@ -26,6 +26,7 @@ class Stream(IntEnum):
     CLOSED_FORM = 3
     MISFIT = 4
     DIAGNOSIS = 5
+    FITNESS = 6
 
 
 def generator(seed: int, stream: Stream, index: int, device: torch.device) -> torch.Generator:

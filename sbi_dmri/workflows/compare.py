@@ -16,10 +16,12 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.flows.assembly import untrained
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.inference.prediction import check_predictable
+from sbi_dmri.inference.series import Series
 from sbi_dmri.inference.status import Status
 from sbi_dmri.inference.voxels import Voxels
-from sbi_dmri.io.images import Grid, write_image
+from sbi_dmri.io.grid import Grid
 from sbi_dmri.io.labels import write_rows
+from sbi_dmri.io.maps import write_image
 from sbi_dmri.simulators.model import FREE_WATER
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.summaries.resampled import ResampledFeatures
@@ -67,7 +69,7 @@ class Comparison:
 
 
 def compare(
-    signal: ArrayLike,
+    signal: ArrayLike | Series,
     protocol: Protocol,
     models: Sequence[ModelLike],
     *,

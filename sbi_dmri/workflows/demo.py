@@ -8,25 +8,24 @@ import numpy as np
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.io.folder import check_output, output_folder
 from sbi_dmri.workflows.fit import fit
-from sbi_dmri.workflows.outputs import overview_figure, run_record, write_maps
+from sbi_dmri.workflows.outputs import overview_figure, run_record, writing_maps
 from sbi_dmri.workflows.report import write_report
 from sbi_dmri.workflows.simulate import simulate, write_simulation
 
 log = logging.getLogger("sbi_dmri")
 
 SNR = 50.0
-STEPS = 2000  # shorter than a real training, so that the demo takes about a minute
 
 
 def demo(out: Path, overwrite: bool, steps: int | None, seed: int, device: str) -> None:
     check_output(out, overwrite, "demo")
     phantom = simulate(Protocol.named("demo"), "standard", snr=SNR, phantom=True, seed=seed)
-    result = fit(phantom.signal, phantom.protocol, "standard", steps=STEPS if steps is None else steps, device=device)
+    result = fit(phantom.signal, phantom.protocol, "standard", steps=steps, device=device)
     with output_folder(out, overwrite, "demo", run_record(result, {"dwi": ["phantom/dwi.nii.gz"]}, seed)) as folder:
         grid = write_simulation(folder / "phantom", phantom)
-        write_maps(folder, result, grid)
-        overview_figure(result, grid, phantom.truth).savefig(folder / "overview.png", dpi=100)
-        write_report(folder / "report.html", result, grid, "a simulated phantom", truth=phantom.truth)
+        with writing_maps(folder, result, grid):
+            overview_figure(result, grid, phantom.truth).savefig(folder / "overview.png", dpi=100)
+            write_report(folder / "report.html", result, grid, "a simulated phantom", truth=phantom.truth)
     inside = phantom.mask & (result.status == 1)
     for name in result.parameters:
         truth = phantom.truth[name][inside]

@@ -3,8 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.diagnostics import diagnosis
 from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.workflows.models import ModelLike
 from sbi_dmri.workflows.train import load_posterior
 
@@ -23,13 +25,21 @@ class Diagnosis(diagnosis.Diagnosis):
 
 
 def diagnose(
-    posterior: Posterior | str | Path, model: ModelLike | None = None, *, snr: float = 50, n: int = 4000, seed: int = 0
+    posterior: Posterior | str | Path,
+    model: ModelLike | None = None,
+    *,
+    protocol: Protocol | None = None,
+    snr: float = 50,
+    n: int = 4000,
+    seed: int = 0,
 ) -> Diagnosis:
-    """Test a posterior, or its checkpoint, on `n` fresh simulations of its own protocol.
+    """Test a posterior, or its checkpoint, on `n` fresh simulations of `protocol`, by default its own.
 
     `model` is needed only to load the checkpoint of a model of your own.
     """
     loaded = posterior if isinstance(posterior, Posterior) else load_posterior(posterior, model)
+    if protocol is not None:
+        loaded = loaded.transferred(loaded.model.on(protocol), noise=Noise.usual(protocol))
     return Diagnosis(**vars(diagnosis.examine(loaded, snr, n, seed)))
 
 

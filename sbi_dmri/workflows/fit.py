@@ -9,19 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.diagnostics.fitness import NoiseLevels
 from sbi_dmri.diagnostics.misfit import MisfitTest
-from sbi_dmri.diagnostics.protocol import posterior_warnings, protocol_warnings, structural_warnings
+from sbi_dmri.diagnostics.protocol import protocol_warnings, structural_warnings
 from sbi_dmri.diagnostics.scan import bound_warnings, misfit_warnings
 from sbi_dmri.errors import InputError
-from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.inference import maps
+from sbi_dmri.inference.series import Series
 from sbi_dmri.inference.status import Status
 from sbi_dmri.inference.voxels import Voxels
 from sbi_dmri.simulators.model import FREE_WATER, Model, PriorChanges
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.workflows import noise as noise_rules
-from sbi_dmri.workflows import train
+from sbi_dmri.workflows import posteriors, train
 from sbi_dmri.workflows.models import ModelLike, model_type
 from sbi_dmri.workflows.result import Result
 from sbi_dmri.workflows.runtime import Warnings, torch_device
@@ -30,7 +31,7 @@ log = logging.getLogger("sbi_dmri")
 
 
 def fit(
-    signal: ArrayLike,
+    signal: ArrayLike | Series,
     protocol: Protocol,
     model: ModelLike | None = None,
     *,
@@ -54,12 +55,13 @@ def fit(
         signal: [..., volumes], in any units.
         model: a built-in model's name, a subclass of `Model`, or "FILE.py:CLASS".
         posterior: a trained posterior or its checkpoint, which also supplies every setting not given.
-            Without one, a posterior is trained for `protocol` and cached.
+            Without one, a shipped posterior is checked on `protocol` and used, or else one is trained and cached.
         mask: the voxels to fit. Without one, a mask is made, except for crops and tables of voxels.
         sigma: the noise of one real channel in the signal's units, as a number or a map. Without it, σ is
             estimated, or where that is impossible, averaged over.
         noise: a `Noise`, or the kind of one. The default is Rician, unless negative values are common.
         ventricles: a mask in which to measure the free-water diffusivity.
+        steps: train a posterior for this protocol, for so many steps, even where one is shipped.
         chunk_size: how many voxels are worked on at once; it changes nothing but rounding.
 
     The other arguments are those of `train`.
@@ -71,49 +73,43 @@ def fit(
     voxels = Voxels.select(signal, protocol, mask)
     warnings = Warnings()
     source = str(path or "The posterior")
-    chosen_noise = given.noise if given else noise_rules.default(voxels, noise, warnings)
-    chosen_noise = noise_rules.settle(voxels, sigma, chosen_noise, None if given is None else source, warnings)
+    fixed = given if given and not given.serves_any_protocol else None
+    chosen_noise = fixed.noise if fixed else noise_rules.default(voxels, noise, warnings)
+    chosen_noise = noise_rules.settle(voxels, sigma, chosen_noise, source if fixed else None, warnings)
     free_water = noise_rules.free_water(signal, voxels, chosen_noise, ventricles, free_water_diffusivity)
     built = _model(model, given, protocol, prior, free_water, model_options)
     if given is not None:
-        given = given.transferred(built, source)
+        given = given.transferred(built, source, chosen_noise)
         _check_settings(given, noise, summary, source)
 
     log.info("Mask: %s (%d voxels).", voxels.mask_method, len(voxels.status))
     warnings.extend(voxels.warnings + structural_warnings(built) + protocol_warnings(protocol))
     snr = noise_rules.screen(voxels, chosen_noise, warnings)
-    in_cache = False
+    snrs = voxels.snr()
+    levels = None if snrs is None else NoiseLevels.of(snrs, voxels.usable_error())
     if given is None:
-        used, path, in_cache = train.cached(built, chosen_noise, summary, steps, where, progress)
+        choice = posteriors.choose(built, chosen_noise, summary, steps, levels, where, progress)
     else:
-        used = given
-    used.network.to(where)
+        choice = posteriors.given(given, path, levels, where)
+    used = choice.posterior
     notes = [*built.notes(), *used.features.summary.notes]
     for note in notes:
         log.info(note)
+    warnings.extend(choice.warnings(snr))
 
-    warnings.extend(posterior_warnings(used, snr if used.noise.known else None))
-    features = maps.extract_features(
-        used, voxels.signal, voxels.noise_inputs(), np.flatnonzero(voxels.usable), chunk_size
-    )
-    finite = np.isfinite(features).all(1)
-    voxels.status[np.flatnonzero(voxels.usable)[~finite]] = Status.NOT_FINITE
-    warnings.extend(voxels.losses())
-
-    record = _record(used, voxels, snr) | {"notes": notes}
-    record["posterior_source"] = "trained" if given is None else "user"
-    record["checkpoint"] = {
-        "path": path and str(path),
-        "sha256": checkpoint.digest(used),
-        "from_cache": in_cache,
-    }
-    features = features[finite]
-    statistics, extras = maps.statistics(used, features, chunk_size)
-    scores = MisfitTest(used)(features, voxels.signal, voxels.noise_inputs(), np.flatnonzero(voxels.usable))
+    measurements = maps.Measurements(used, voxels.signal, voxels.noise_inputs(), np.flatnonzero(voxels.usable))
+    test = MisfitTest(used)
+    found = maps.posterior_maps(measurements, test.statistics, chunk_size)
+    if not found.finite.all():
+        voxels.status[measurements.rows[~found.finite]] = Status.NOT_FINITE
+        measurements.rows, found = measurements.rows[found.finite], found.keep(found.finite)
+    scores = test.scores(found.checks)
+    warnings.extend(voxels.losses() + misfit_warnings(scores > 1, voxels.sigma is not None))
+    warnings.extend(bound_warnings(built, {name: own["median"][scores <= 1] for name, own in found.statistics.items()}))
+    record = _record(used, voxels, snr) | {"notes": notes} | choice.record()
     record["misfit"] = {"share": float(np.mean(scores > 1)) if scores.size else 0.0}
-    warnings.extend(misfit_warnings(scores > 1, voxels.sigma is not None))
-    warnings.extend(bound_warnings(built, {name: own["median"][scores <= 1] for name, own in statistics.items()}))
-    return Result(used, voxels, np.shape(signal)[:-1], features, statistics, extras, scores, warnings.found, record)
+    shape = signal.shape if isinstance(signal, Series) else np.shape(signal)
+    return Result(measurements, voxels, shape[:-1], found, scores, warnings.found, record)
 
 
 def _given_posterior(

@@ -21,6 +21,7 @@ from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.io.gradients import Tables
 from sbi_dmri.training import any_protocol
 from sbi_dmri.training.config import TrainConfig
+from sbi_dmri.training.shipped import packaged
 from sbi_dmri.workflows import train
 from sbi_dmri.workflows.models import model_type
 from sbi_dmri.workflows.protocols import choose_protocol
@@ -31,17 +32,11 @@ log = logging.getLogger("sbi_dmri")
 ConfigStore.instance().store(name="schema", node=TrainConfig)
 
 
-def config_folder() -> Path:
-    """Inside the package once installed; at the repository's top level in a checkout."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "_configs" if (package / "_configs").is_dir() else package.parent / "configs"
-
-
 def main(arguments: Sequence[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra would print a traceback itself, and exit
     saved, sys.argv = sys.argv, ["sbi-dmri train", *arguments]
     try:
-        hydra.main(str(config_folder()), "train", version_base="1.3")(_job)()
+        hydra.main(str(packaged("configs")), "train", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(f"{_explained(error)} `sbi-dmri train --help` lists the settings.") from error
     except OSError as error:

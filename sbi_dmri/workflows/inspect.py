@@ -24,7 +24,7 @@ def inspect_scan(
     found = inspect_protocol(scan.protocol) | {"shape": list(scan.grid.shape)}
     if found["warnings"]:
         return found
-    voxels = Voxels.select(scan.signal, scan.protocol, mask)
+    voxels = Voxels.select(scan.series, scan.protocol, mask)
     real_valued = scan.protocol.bvecs is None or voxels.is_real_valued()
     coils = None if real_valued else 1
     if sigma is None:
@@ -35,7 +35,7 @@ def inspect_scan(
     if voxels.sigma is not None and (snr := voxels.snr()) is not None and snr.size:
         noise |= {"sigma": float(np.median(voxels.sigma[voxels.usable])), "snr": float(np.median(snr))}
     if ventricles is not None:
-        found["free_water_diffusivity"] = voxels.free_water(scan.signal, ventricles, coils)
+        found["free_water_diffusivity"] = voxels.free_water(scan.series, ventricles, coils)
     return found | {
         "mask": {"voxels": len(voxels.status), "method": voxels.mask_method},
         "noise": noise | {"method": voxels.sigma_method},

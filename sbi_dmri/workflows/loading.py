@@ -30,4 +30,6 @@ def load_scan(
     given = {"bval": bval, "bvec": bvec, "grad": grad, "bshape": bshape}
     given |= {"small_delta": small_delta, "big_delta": big_delta, "te": te}
     options = {name: [value] for name, value in given.items() if value is not None}
-    return read_scan(paths, tables_per_image(len(paths), **options), max_b)
+    scan = read_scan(paths, tables_per_image(len(paths), **options), max_b)
+    scan.signal  # noqa: B018 (reads the files now, so that any fault in them shows here)
+    return scan

@@ -76,11 +76,17 @@ def methods(result: Result) -> tuple[str, list[str]]:
     )
     snrs = f"SNRs of {noise.snr_min:g} to {noise.snr_max:g}"
     training = f"simulations of this protocol, with {_NOISES[noise.kind]} noise at {snrs}"
+    if posterior.serves_any_protocol:
+        training = "simulations of random protocols and kinds of noise"
+    elif "start" in posterior.training:
+        training = f"simulations of random protocols, and fine-tuned on {training}"
     if posterior.network.config.joint == "maf":
         training = "noise-free closed forms of the summary statistics (Jallais 2022)"
-    covered = [round(100 * row["coverage_90"]) for row in posterior.calibration]
+    check = result.record["posterior_check"]
+    rows = check["parameters"].values() if check else posterior.calibration
+    covered = [round(100 * row["coverage_90"]) for row in rows]
     coverage = (
-        f"On fresh simulations, 90% intervals held the truth in {min(covered)}–{max(covered)}% of voxels."
+        f"On simulations of this protocol, 90% intervals held the truth in {min(covered)}–{max(covered)}% of voxels."
         if covered
         else ""
     )

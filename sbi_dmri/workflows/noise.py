@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_dmri.errors import InputError
+from sbi_dmri.inference.series import Series
 from sbi_dmri.inference.status import Status
 from sbi_dmri.inference.voxels import Voxels
 from sbi_dmri.simulators.noise import AVERAGED_SNR_MAX, UNKNOWN_SNR_MIN, Noise
@@ -18,7 +19,7 @@ _SNR_MARGIN = 0.8  # a voxel this far below the training range still resembles n
 
 
 def free_water(
-    signal: ArrayLike, voxels: Voxels, noise: Noise, ventricles: ArrayLike | None, given: float | None
+    signal: ArrayLike | Series, voxels: Voxels, noise: Noise, ventricles: ArrayLike | None, given: float | None
 ) -> float | None:
     if ventricles is None:
         return given
@@ -31,7 +32,7 @@ def free_water(
 
 def default(voxels: Voxels, noise: Noise | str | None, warnings: Warnings) -> Noise:
     if noise is None and voxels.protocol.bvecs is None:
-        noise = "gaussian"  # an average's scatter is normal, and far below any floor, which must be gone already
+        noise = Noise.usual(voxels.protocol)
     if noise is None and voxels.is_real_valued():
         warnings.add("Many values are negative, so the data are taken as real-valued, with Gaussian noise.")
         noise = "gaussian"

@@ -1,16 +1,21 @@
 """Writing a result as the files that users' scripts rely on."""
 
 import platform
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from sbi_dmri._version import __version__
-from sbi_dmri.inference.marginals import STATISTICS
+from sbi_dmri.inference.maps import draws_in_blocks
 from sbi_dmri.io.frames import mrtrix_tensors
-from sbi_dmri.io.images import Grid, write_image
+from sbi_dmri.io.grid import Grid
+from sbi_dmri.io.maps import image_writer, write_image
 from sbi_dmri.simulators.fascicles import MOST
 from sbi_dmri.workflows.result import Result
 
@@ -18,21 +23,61 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def write_maps(
-    folder: Path, result: Result, grid: Grid, samples: int = 0, seed: int = 0, summaries: bool = False
-) -> None:
-    for name in result.parameters:
-        for statistic in STATISTICS:
-            file = name if statistic == "mean" else f"posterior/{name}_{statistic}"
-            write_image(folder / f"{file}.nii.gz", result.map(name, statistic), grid)
-    write_image(folder / "qc/status.nii.gz", result.status, grid)
-    for name in ("sigma", "misfit", "misfit_score"):
-        write_image(folder / f"qc/{name}.nii.gz", getattr(result, name), grid)
-    for name, values in result.summaries().items() if summaries else ():
-        write_image(folder / f"summaries/{name}.nii.gz", values, grid)
-    # One parameter at a time, since whole images of draws are large.
-    for name, draws in result._draws(samples, seed).items() if samples else ():
-        write_image(folder / f"samples/{name}.nii.gz", result._scatter(draws), grid)
+@contextmanager
+def writing_maps(folder: Path, result: Result, grid: Grid, summaries: bool = False) -> Iterator[None]:
+    """Write the maps in the background, since compression leaves Python free to draw the report."""
+    scatter = _Scatter(result)
+    found = {
+        name if statistic == "mean" else f"posterior/{name}_{statistic}": values
+        for name, own in result._statistics.items()
+        for statistic, values in own.items()
+    }
+    found |= {"qc/misfit": result._scores > 1, "qc/misfit_score": result._scores}
+    whole: dict[str, np.ndarray] = {"qc/status": result.status, "qc/sigma": result.sigma}
+    whole |= {f"summaries/{name}": values for name, values in result.summaries().items()} if summaries else {}
+
+    def write(name: str) -> None:
+        write_image(folder / f"{name}.nii.gz", whole[name] if name in whole else scatter(found[name]), grid)
+
+    pool = ThreadPoolExecutor(max(1, torch.get_num_threads() - 1))
+    try:
+        jobs = [pool.submit(write, name) for name in (*found, *whole)]
+        yield
+        for job in jobs:
+            job.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def write_samples(folder: Path, result: Result, grid: Grid, n: int, seed: int) -> None:
+    """Those of `result.samples`, streamed to disk."""
+    scatter, voxels = _Scatter(result), result._measurements
+    with ExitStack() as files, ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        writers = {
+            name: files.enter_context(image_writer(folder / f"samples/{name}.nii.gz", (*grid.shape, n), "f4", grid))
+            for name in result.parameters
+        }
+
+        def append(name: str, draws: np.ndarray) -> None:
+            for values in draws:
+                writers[name](scatter(values))
+
+        for block in draws_in_blocks(voxels, np.arange(len(voxels)), n, seed):
+            list(pool.map(append, block, block.values()))
+
+
+class _Scatter:
+    """From the fitted voxels to an image in the order of a NIfTI file, which spares a slow transposition."""
+
+    def __init__(self, result: Result) -> None:
+        self._shape = result.status.shape
+        self._places = np.ravel_multi_index(np.unravel_index(result._fitted, self._shape), self._shape, order="F")
+        self._blank = result._blank.reshape(self._shape).ravel("F")
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        flat = self._blank.copy()
+        flat[self._places] = values
+        return flat.reshape(self._shape, order="F")
 
 
 def write_fascicles(folder: Path, result: Result, grid: Grid, to_scanner: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from sbi_dmri.diagnostics.scan import MUCH_MISFIT
 from sbi_dmri.errors import InputError
 from sbi_dmri.inference.status import Status
-from sbi_dmri.io.images import Grid
+from sbi_dmri.io.grid import Grid
 from sbi_dmri.plots.maps import Slice, parameter_row
 from sbi_dmri.plots.page import render
 from sbi_dmri.plots.voxel import signal_fit

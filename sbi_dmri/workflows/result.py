@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from sbi_dmri._threads import in_chunks
 from sbi_dmri.diagnostics.degeneracy import Solution, solutions
 from sbi_dmri.diagnostics.generalization import predictions
 from sbi_dmri.errors import InputError
-from sbi_dmri.flows.posterior import Posterior
-from sbi_dmri.inference.maps import joint_draws
+from sbi_dmri.inference.maps import CHUNK, Maps, Measurements, joint_draws
 from sbi_dmri.inference.marginals import STATISTICS
 from sbi_dmri.inference.status import REASONS, Status
 from sbi_dmri.inference.voxels import Voxels, as_mask
@@ -36,18 +36,16 @@ class Result:
 
     def __init__(
         self,
-        posterior: Posterior,
+        measurements: Measurements,
         voxels: Voxels,
         shape: tuple[int, ...],
-        features: np.ndarray,
-        statistics: dict[str, dict[str, np.ndarray]],
-        extras: dict[str, np.ndarray],
+        maps: Maps,
         scores: np.ndarray,
         warnings: list[str],
         record: dict[str, Any],
     ) -> None:
-        self.posterior, self.warnings, self.record = posterior, warnings, record
-        self._features, self._statistics, self._extras = features, statistics, extras
+        self.posterior, self.warnings, self.record = measurements.posterior, warnings, record
+        self._measurements, self._statistics, self._extras = measurements, maps.statistics, maps.extras
         self._voxels, self._scores = voxels, scores
         self.status = np.zeros(shape, np.uint8)
         self.status[voxels.mask.reshape(shape)] = voxels.status
@@ -93,17 +91,20 @@ class Result:
         return self._scatter(self._statistics[parameter][statistic])
 
     def summaries(self) -> dict[str, np.ndarray]:
-        """A map of each summary statistic that the posterior read."""
-        names = self.posterior.features.summary.names
-        return {name: self._scatter(self._features[:, i]) for i, name in enumerate(names)}
+        """A map of each summary statistic of the signal."""
+        features, voxels = self.posterior.features, self._measurements
+        parts = in_chunks(
+            lambda part: features.invariants(voxels.inputs(part)[0]), len(voxels), CHUNK, self.posterior.device
+        )
+        return dict(zip(features.summary.names, map(self._scatter, torch.cat(parts).T.cpu().numpy()), strict=True))
 
     def samples(self, n: int, voxel: Voxel | None = None, *, seed: int = 0) -> dict[str, np.ndarray]:
         """`n` joint draws of every parameter: [n] for one voxel, or [..., n] for all."""
         if n < 1 or seed < 0:
             raise InputError(f"{n} samples with seed {seed} cannot be drawn. Give n ≥ 1 and seed ≥ 0.")
-        if voxel is None:
-            return {name: self._scatter(draws) for name, draws in self._draws(n, seed).items()}
-        return {name: draws[0] for name, draws in joint_draws(self.posterior, self._row(voxel), n, seed).items()}
+        rows = np.arange(len(self._fitted)) if voxel is None else self._row(voxel)
+        found = joint_draws(self._measurements, rows, n, seed)
+        return {name: self._scatter(draws) if voxel is None else draws[0] for name, draws in found.items()}
 
     def log_prob(self, values: Mapping[str, ArrayLike], voxel: Voxel) -> np.ndarray:
         """The log of one voxel's joint density at `values`, which broadcast together; −∞ outside the prior.
@@ -117,7 +118,7 @@ class Result:
         columns = np.broadcast_arrays(*(np.asarray(values[name], np.float32) for name in names))
         device = self.posterior.device
         tissue = {name: torch.tensor(x.ravel(), device=device) for name, x in zip(names, columns, strict=True)}
-        features = torch.tensor(self._row(voxel), device=device).expand(columns[0].size, -1)
+        features = self._measurements.features(self._row(voxel)).expand(columns[0].size, -1)
         return self.posterior.log_prob(features, tissue).cpu().numpy().reshape(columns[0].shape)
 
     def corner(
@@ -150,31 +151,27 @@ class Result:
             rows = np.flatnonzero(as_mask(where, self.status.shape, "mask").ravel()[self._fitted])
             if not len(rows):
                 raise InputError("No voxel in that mask was fitted. Choose another.")
-            features = self._features[np.random.default_rng(seed).permutation(rows)[:_POOLED_VOXELS]]
+            rows = np.random.default_rng(seed).permutation(rows)[:_POOLED_VOXELS]
         else:
-            features = self._row(where)  # type: ignore[arg-type]
+            rows = self._row(where)  # type: ignore[arg-type]
         if self.extras:
             raise InputError("The solutions of a model with fascicles are its counts: see n_fascicles_probability.")
-        posterior, n = self.posterior, _SOLUTION_DRAWS // len(features)
-        draws = {name: x.ravel() for name, x in joint_draws(posterior, features, n, seed).items()}
+        posterior, n = self.posterior, _SOLUTION_DRAWS // len(rows)
+        draws = {name: x.ravel() for name, x in joint_draws(self._measurements, rows, n, seed).items()}
         with torch.no_grad():
             tissue = {name: torch.tensor(x, device=posterior.device) for name, x in draws.items()}
             unit = posterior.model.to_unit(tissue)[0].nan_to_num().clamp(0, 1)
-            contexts = posterior.network.joint_context(torch.tensor(features, device=posterior.device))
+            contexts = posterior.network.joint_context(self._measurements.features(rows))
             density = torch.stack([posterior.network.joint.log_prob(unit, c.expand(len(unit), -1)) for c in contexts])
         return solutions(draws, posterior.model.coordinates, unit.cpu().numpy(), density.logsumexp(0).cpu().numpy())
 
     def predict(self, voxel: Voxel) -> tuple[np.ndarray, np.ndarray]:
         """One voxel's measured S/S₀ in each volume, and that which its posterior expects, noise floor included."""
-        self._row(voxel)
-        index = np.arange(self.status.size).reshape(self.status.shape)[voxel]
-        row, sigma = [int(np.searchsorted(np.flatnonzero(self.status), index))], self._voxels.noise_inputs()
-        kept, told = np.ones(len(self._voxels.protocol), bool), None if sigma is None else sigma[row]
-        predicted, measured = predictions(self.posterior, 0, kept, self._voxels.signal[row], told, seed=0)
+        voxels, kept = self._measurements, np.ones(len(self._voxels.protocol), bool)
+        row = voxels.rows[self._row(voxel)]
+        told = None if voxels.sigma is None else voxels.sigma[row]
+        predicted, measured = predictions(self.posterior, 0, kept, voxels.signal[row], told, seed=0)
         return measured[0], predicted[0]
-
-    def _draws(self, n: int, seed: int) -> dict[str, np.ndarray]:
-        return joint_draws(self.posterior, self._features, n, seed)
 
     def _scatter(self, values: np.ndarray) -> np.ndarray:
         """From [fitted voxels, ...] to the image's shape."""
@@ -184,6 +181,7 @@ class Result:
         return flat.reshape(self.status.shape + rest)
 
     def _row(self, voxel: Voxel) -> np.ndarray:
+        """Its place among the fitted voxels, as [1]."""
         try:
             index = np.arange(self.status.size).reshape(self.status.shape)[voxel].item()
         except (IndexError, ValueError) as error:
@@ -191,7 +189,7 @@ class Result:
         if (status := Status(self.status.flat[index])) != Status.FITTED:
             why = f"it has {REASONS[status]}" if status in REASONS else "it is outside the mask"
             raise InputError(f"Voxel {voxel} was not fitted: {why}. Choose one whose status is 1.")
-        return self._features[np.searchsorted(self._fitted, index)][None]
+        return np.searchsorted(self._fitted, [index])
 
 
 def _require(names: Sequence[str], known: Sequence[str], kind: str) -> None:

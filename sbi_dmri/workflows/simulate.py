@@ -12,7 +12,8 @@ from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.io.frames import fsl_to_scanner
 from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.images import Grid, write_image
+from sbi_dmri.io.grid import Grid
+from sbi_dmri.io.maps import write_image
 from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.fascicles import FascicleModel
 from sbi_dmri.simulators.model import FREE_WATER, Model, PriorChanges

@@ -18,7 +18,7 @@ from sbi_dmri.simulators.model import FREE_WATER, Model, PriorChanges
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.summaries.catalogue import summary_named
 from sbi_dmri.summaries.features import Features
-from sbi_dmri.training import cache, loop, published
+from sbi_dmri.training import cache, loop, published, shipped
 from sbi_dmri.training.config import TrainerConfig, default_steps, settled
 from sbi_dmri.workflows.models import ModelLike, model_type
 from sbi_dmri.workflows.runtime import progress_bar, torch_device
@@ -61,7 +61,12 @@ def train(
 
 
 def load_posterior(path: str | Path, model: ModelLike | None = None) -> Posterior:
-    """Read a checkpoint, or the folder that holds it. A model of your own must be given again."""
+    """Read a checkpoint, or the folder that holds it. A model of your own must be given again.
+
+    The name of a model, such as "standard", gives its shipped posterior, unless a file or folder has that name.
+    """
+    if str(path) in shipped.MODELS and not Path(path).exists():
+        path = shipped.packaged("checkpoints") / path
     return checkpoint.load(Path(path), None if model is None else model_type(model))
 
 
@@ -101,28 +106,19 @@ def run(
     return posterior
 
 
-def cached(
-    model: Model, noise: Noise, summary: str | None, steps: int | None, device: torch.device, progress: bool
-) -> tuple[Posterior, Path, bool]:
-    """A posterior for `model` and its protocol, its file, and whether it was in the cache already."""
-    posterior, path, found = from_cache(
-        blank(model.on(model.protocol.rounded()), noise, summary, FlowConfig()), steps, device, progress
-    )
-    return posterior.transferred(model), path, found
-
-
 def from_cache(
     untrained: Posterior, steps: int | None, device: torch.device, progress: bool
 ) -> tuple[Posterior, Path, bool]:
-    config = settled(TrainerConfig(steps=steps), untrained.model)
+    """The posterior, its file, and whether it was in the cache already."""
+    tuning = "start" in untrained.training
+    config = shipped.FINE_TUNING if tuning else settled(TrainerConfig(steps=steps), untrained.model)
 
     def train_it(state: Path) -> Posterior:
-        log.info(
-            "There is no posterior yet for %s on this protocol, so one is trained now. That takes a few "
-            "minutes, once: it is cached in %s.",
-            untrained.model.name,
-            state.parent,
+        plan = (
+            f"There is no posterior yet for {untrained.model.name} on this protocol, so one is trained now. That "
+            "takes a few minutes"
         )
+        log.info("%s, once: it is cached in %s.", "That takes up to a minute" if tuning else plan, state.parent)
         return _optimise(untrained, config, device, state, progress)
 
     posterior, path, found = cache.obtain(untrained, config, train_it)

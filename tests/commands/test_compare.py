@@ -11,7 +11,8 @@ from sbi_dmri.flows.assembly import untrained
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.inference.voxels import Voxels
 from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.images import Grid, write_image
+from sbi_dmri.io.grid import Grid
+from sbi_dmri.io.maps import write_image
 from sbi_dmri.simulators.catalogue import MODELS, built_in
 from sbi_dmri.summaries.resampled import ResampledFeatures
 from sbi_dmri.workflows import compare

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from sbi_dmri import Protocol, simulate
+from sbi_dmri import Protocol, fit, simulate
 from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.simulators.catalogue import MODELS, built_in
 
@@ -70,6 +70,14 @@ def test_every_output_is_written_on_the_scans_grid(command, dwi, out, trained, p
     record = json.loads((out / "run.json").read_text())
     assert record["units"]["D_a"] == "µm²/ms" and record["warnings"] == [] and len(record["checkpoint"]["sha256"]) == 64
     assert {"inputs", "protocol", "prior", "versions", "seed"} <= set(record) and (out / "report.html").is_file()
+
+
+def test_samples_on_disk_are_those_of_the_result(command, dwi, out, trained, phantom, monkeypatch):
+    monkeypatch.setattr("sbi_dmri.inference.maps._DRAWS_AT_ONCE", 6000)  # two draws at a time
+    command("fit", dwi, "--checkpoint", trained, "--out", out, "--samples", 5, "--seed", 4, "--no-report")
+    expected = fit(500 * phantom.signal, phantom.protocol, posterior=trained).samples(5, seed=4)["D_a"]
+    np.testing.assert_allclose(load(out / "samples/D_a.nii.gz"), expected, atol=1e-3)
+    assert np.unique(expected[28, 10]).size == 5
 
 
 def test_several_images_are_one_acquisition(command, refused, dwi, out, trained, phantom, tmp_path):
@@ -194,6 +202,6 @@ def test_a_shape_file_that_was_not_given_is_pointed_out(command, dwi):
 
 
 def test_demo(command, out):
-    status, _, messages = command("demo", "--out", out, "--train-steps", 20)
+    status, _, messages = command("demo", "--out", out)
     assert status == 0 and "holds the truth" in messages
     assert all((out / name).is_file() for name in ("overview.png", "report.html", "f.nii.gz", "phantom/truth/f.nii.gz"))

@@ -1,4 +1,4 @@
-"""Short trainings on data that our simulators did not make. The full ones are in benchmarks/."""
+"""The shipped posteriors on data that our simulators did not make."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from benchmarks.common import fit, rician, scan
 
 def test_the_brain_slice_shows_its_anatomy(shared):
     image, mask = scan("brain_slice_15_shells")
-    result = fit(image.signal, image.protocol, "standard", mask=mask, steps=400)
+    result = fit(image.signal, image.protocol, "standard", mask=mask)
     # Tissues are told apart by dipy's tensor, which shares nothing with the posterior.
     from dipy.core.gradients import gradient_table
     from dipy.reconst.dti import TensorModel
@@ -25,14 +25,14 @@ def test_the_brain_slice_shows_its_anatomy(shared):
 
 def test_monte_carlo_cylinders(shared):
     image, _ = scan("camino_cylinders")
-    result = fit(rician(image.signal, 1 / 30, seed=0), image.protocol, "standard", steps=600)
+    result = fit(rician(image.signal, 1 / 30, seed=0), image.protocol, "standard")
     truth = np.loadtxt(shared / "camino_cylinders/true_fraction.txt")
     assert np.abs((result["f"] * (1 - result["f_w"])).ravel() - truth).mean() < 0.05
 
 
 def test_sandi_explains_the_high_shells_of_a_real_voxel_by_its_sticks(shared):
     image, _ = scan("hcp_mgh_voxel", small_delta=12.9, big_delta=21.8)
-    result = fit(image.signal, image.protocol, "sandi", steps=300)
+    result = fit(image.signal, image.protocol, "sandi")
     # At b = 5, little but the sticks is left, and their mean is f √(π / 4bD).
     values, sigma = image.signal.ravel(), result.sigma.item()
     shell = np.sqrt(np.maximum(values[image.protocol.shells[2].volumes] ** 2 - sigma**2, 0)).mean()
@@ -42,12 +42,17 @@ def test_sandi_explains_the_high_shells_of_a_real_voxel_by_its_sticks(shared):
 
 def test_a_liquid_crystal_is_mostly_sticks(shared):
     image, _ = scan("liquid_crystal_btensor", bshape=shared / "liquid_crystal_btensor/bshape.txt")
-    result = fit(image.signal, image.protocol, "standard", steps=300)
+    result = fit(image.signal, image.protocol, "standard")
     assert np.median(result["f"][result.status == 1]) > 0.65 > 0.05 > np.median(result["f_w"][result.status == 1])
 
 
 def test_rodent_cortex_shows_fast_exchange(shared):
     timings = {name: shared / f"exchange_slice/{name}.txt" for name in ("small_delta", "big_delta")}
     image, mask = scan("exchange_slice", **timings)
-    result = fit(image.signal, image.protocol, "nexi", mask=mask, steps=400, model_options={"pulses": "short"})
+    result = fit(
+        image.signal,
+        image.protocol,
+        "nexi",
+        mask=mask,
+    )
     assert np.median(result["t_ex"][19:23, 40:60]) < 10 and 0.3 < np.median(result["f_n"][19:23, 40:60]) < 0.7

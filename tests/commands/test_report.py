@@ -14,8 +14,9 @@ from matplotlib.image import imread
 from sbi_dmri import InputError, Protocol, simulate
 from sbi_dmri.cli.main import main
 from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.images import Grid, write_image
+from sbi_dmri.io.grid import Grid
 from sbi_dmri.io.labels import read_names
+from sbi_dmri.io.maps import write_image
 from sbi_dmri.plots.maps import Slice
 
 NAMES = {1: "<script>document.title='run'</script>", 2: "=1+1", 9: "Thalamus é"}

@@ -10,7 +10,7 @@ from benchmarks.fascicles import directions, matched
 from sbi_dmri import InputError, Noise, Protocol, fit, simulate
 from sbi_dmri.inference.marginals import STATISTICS
 from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.images import Grid
+from sbi_dmri.io.grid import Grid
 from sbi_dmri.simulators.models.multitensor import MultiTensor
 from sbi_dmri.summaries.fascicles import FascicleFits
 from sbi_dmri.training.calibration import miscalibrated

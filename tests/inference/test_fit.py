@@ -8,7 +8,6 @@ from scipy.stats import qmc
 import sbi_dmri
 from benchmarks.common import scores
 from sbi_dmri import InputError, Protocol, fit, simulate
-from sbi_dmri.inference import maps
 from sbi_dmri.inference.marginals import QUANTILES, STATISTICS
 from sbi_dmri.simulators.catalogue import MODELS, built_in
 from sbi_dmri.workflows.train import FlowConfig, blank
@@ -47,13 +46,14 @@ def test_chunks_threads_and_units_do_not_matter(posterior, voxels, result):
     try:
         torch.set_num_threads(3 - min(threads, 2))
         other = fit(1e4 * voxels.signal, PROTOCOL, posterior=posterior, sigma=200, chunk_size=7)
+        draws = other.samples(100)["f"]
     finally:
         torch.set_num_threads(threads)
     for name in result.parameters:
         for statistic in STATISTICS:
             tolerance = 0.1 if statistic in ("uncertainty", "ambiguity") else 2e-3
             np.testing.assert_allclose(other.map(name, statistic), result.map(name, statistic), atol=tolerance)
-    few, many = (maps.joint_draws(posterior, result._features, 10, 0, chunk)["f"] for chunk in (30, 10_000))
+    few, many = result.samples(100)["f"], draws
     assert np.mean(np.abs(few - many) < 1e-4) > 0.999
 
 

@@ -1,0 +1,77 @@
+"""The shipped posteriors against ones trained for a single real protocol, on the same fresh simulations."""
+
+from functools import partial
+
+import numpy as np
+
+import sbi_dmri
+from benchmarks.common import DATA, OWN_STEPS, fit, run_parts, scan, scores
+from sbi_dmri import Protocol
+from sbi_dmri.acquisition.directions import spread_directions
+from sbi_dmri.io.gradients import Tables, read_protocol
+
+VOXELS = 10_000
+
+
+def _table(name):
+    return read_protocol(Tables(bval=DATA / "gradient_tables" / f"{name}.bval"))
+
+
+def _uk_biobank():
+    axes = spread_directions(100)
+    order = np.random.default_rng(0).permutation(100)
+    return Protocol(np.repeat([0, 1000, 2000], [5, 50, 50]), np.concatenate([np.zeros((5, 3)), axes[order]]))
+
+
+def _exchange_slice():
+    timings = {name: DATA / "exchange_slice" / f"{name}.txt" for name in ("small_delta", "big_delta")}
+    return scan("exchange_slice", **timings)[0].protocol
+
+
+PROTOCOLS = {
+    "hcp": (lambda: Protocol.named("hcp_1200"), ("standard", "noddi", "sandi")),
+    "hcp_mgh": (lambda: Protocol.named("hcp_mgh"), ("standard", "sandi")),
+    "abcd": (lambda: _table("qsiprep/ABCD"), ("standard", "noddi")),
+    "uk_biobank": (_uk_biobank, ("standard", "noddi")),
+    "hcph": (lambda: _table("nifreeze/hcph_multishell"), ("standard",)),
+    "mrtrix_crop": (lambda: sbi_dmri.load_scan(DATA / "mrtrix_crop" / "dwi.mif").protocol, ("standard",)),
+    "brain_slice": (lambda: scan("brain_slice_15_shells")[0].protocol, ("standard", "noddi")),
+    "liquid_crystal": (
+        lambda: scan("liquid_crystal_btensor", bshape=DATA / "liquid_crystal_btensor" / "bshape.txt")[0].protocol,
+        ("standard",),
+    ),
+    "exchange_slice": (_exchange_slice, ("nexi", "sandix")),
+    "multi_delta": (lambda: Protocol.named("multi_delta"), ("nexi", "sandix")),
+}
+
+
+def _simulated(protocol, model, snr):
+    """Signals, their truth and σ. With no `snr`, they span that of a posterior that is not told σ."""
+    if snr is not None:
+        made = sbi_dmri.simulate(protocol.rounded(), model, VOXELS, snr=snr, seed=7000 + snr)
+        return made.signal, made.truth, made.sigma
+    made, rng = sbi_dmri.simulate(protocol, model, VOXELS, seed=7000), np.random.default_rng(7000)
+    sigma = 10 ** -rng.uniform(1, 3, (VOXELS, 1))
+    return made.signal + sigma * rng.normal(size=made.signal.shape), made.truth, None
+
+
+def against_own(name):
+    protocol, figures = PROTOCOLS[name][0](), {}
+    for model in PROTOCOLS[name][1]:
+        shipped = sbi_dmri.load_posterior(model)
+        for snr in (None,) if protocol.bvecs is None else (20, 50, 100):
+            signal, truth, sigma = _simulated(protocol, model, snr)
+            result = fit(signal, protocol, posterior=shipped, sigma=sigma)
+            ours, own = (scores(r, truth) for r in (result, fit(signal, protocol, model, sigma=sigma, steps=OWN_STEPS)))
+            ratios = {key: ours[key]["rmse"] / own[key]["rmse"] for key in ours}
+            covered = [row["coverage_90"] for row in ours.values()]
+            figures[f"{model} {snr}"] = {
+                "coverage_90": [min(covered), max(covered)],
+                "rmse_ratio": [min(ratios.values()), max(ratios.values()), max(ratios, key=ratios.get)],
+                "check": result.record["posterior_check"]["failures"],
+            }
+    return figures
+
+
+if __name__ == "__main__":
+    run_parts({name: partial(against_own, name) for name in PROTOCOLS})

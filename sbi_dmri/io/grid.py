@@ -1,0 +1,60 @@
+"""The grid that maps inherit from their scan."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from sbi_dmri.errors import InputError
+
+_GRID_TOLERANCE = 0.02  # of a voxel, anywhere in the image
+
+
+@dataclass(frozen=True)
+class Grid:
+    """An image's three spatial axes, and where they lie in the scanner."""
+
+    shape: tuple[int, ...]
+    header: nib.Nifti1Header
+
+    @classmethod
+    def plain(cls, shape: tuple[int, ...], affine: np.ndarray | None = None) -> "Grid":
+        """For data that came from no NIfTI file; 2 mm voxels unless there is an `affine`."""
+        shape = (*shape, 1, 1, 1)[:3]
+        header = header_for(shape)
+        header.set_data_shape(shape)
+        affine = np.diag([2.0, 2, 2, 1]) if affine is None else affine
+        header.set_qform(affine, "scanner")
+        header.set_sform(affine, "scanner")
+        header.set_xyzt_units("mm")
+        return cls(shape, header)
+
+    @property
+    def affine(self) -> np.ndarray:
+        return self.header.get_best_affine()
+
+    @property
+    def known_affine(self) -> np.ndarray | None:
+        """None if the header says that the orientation is unknown."""
+        return self.affine if self.header["qform_code"] or self.header["sform_code"] else None
+
+    def require(self, other: "Grid", path: Path) -> None:
+        """Refuse the image at `path` unless it lies on this grid."""
+        remedy = "Resample it to the scan's grid."
+        if other.shape != self.shape:
+            theirs, ours = ("×".join(map(str, grid.shape)) for grid in (other, self))
+            raise InputError(f"{path} is on another grid: it has {theirs} voxels and the scan {ours}. {remedy}")
+        corners = np.array([(*corner, 1) for corner in np.ndindex(2, 2, 2)]) * (
+            *np.maximum(np.array(self.shape) - 1, 1),
+            1,
+        )
+        offset = np.linalg.norm(corners @ (other.affine - self.affine).T, axis=1).max()
+        if not offset <= _GRID_TOLERANCE * np.linalg.norm(self.affine[:3, :3], axis=0).min():
+            raise InputError(
+                f"{path} is on another grid: its affine puts voxels up to {offset:.3g} mm from the scan's. {remedy}"
+            )
+
+
+def header_for(shape: tuple[int, ...]) -> nib.Nifti1Header:
+    return nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()

@@ -1,0 +1,68 @@
+"""The volumes of one or several images, streamed, so that only the masked voxels are ever held."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from threading import Thread
+
+import numpy as np
+
+from sbi_dmri.io.images import Image
+
+_BLOCK = 16  # volumes; one cache line of each voxel's row
+
+
+class ImageSeries:
+    """`used` marks the volumes of the joined `images` that count, and each image is divided by its gain."""
+
+    def __init__(self, images: Sequence[Image], used: np.ndarray, gains: Sequence[float]) -> None:
+        self._images, self._used, self._gains = images, used, gains
+        self.shape = (*images[0].grid.shape, int(used.sum()))
+        self._ahead: tuple[np.ndarray, Future[np.ndarray]] | None = None
+
+    def volumes(self, wanted: np.ndarray) -> Iterator[np.ndarray]:
+        return (values.reshape(self.shape[:3], order="F") for values in self._values(wanted, None))
+
+    def whole(self) -> np.ndarray:
+        signal = np.empty(self.shape, np.float32, order="F")
+        for index, volume in enumerate(self.volumes(np.ones(self.shape[3], bool))):
+            signal[..., index] = volume
+        return signal
+
+    def read_ahead(self, mask: np.ndarray) -> None:
+        """Start on `gather`, while the caller does other things."""
+        future: Future[np.ndarray] = Future()
+
+        def read() -> None:
+            try:
+                future.set_result(self._gather(mask))
+            except BaseException as error:
+                future.set_exception(error)
+
+        self._ahead = mask, future
+        Thread(target=read, daemon=True).start()
+
+    def gather(self, mask: np.ndarray) -> np.ndarray:
+        if self._ahead is None or not np.array_equal(self._ahead[0], mask):
+            return self._gather(mask)
+        future, self._ahead = self._ahead[1], None
+        return future.result()
+
+    def _gather(self, mask: np.ndarray) -> np.ndarray:
+        # Voxels are picked in the file's order, and put into C order a block of volumes at a time.
+        places = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
+        rows, count = np.argsort(places), self.shape[3]
+        signal, block = np.empty((len(rows), count), np.float32), np.empty((_BLOCK, len(rows)), np.float32)
+        for index, values in enumerate(self._values(np.ones(count, bool), places[rows])):
+            block[index % _BLOCK] = values
+            if index % _BLOCK == _BLOCK - 1 or index == count - 1:
+                first = index - index % _BLOCK
+                signal[rows, first : index + 1] = block[: index + 1 - first].T
+        return signal
+
+    def _values(self, wanted: np.ndarray, places: np.ndarray | None) -> Iterator[np.ndarray]:
+        every = self._used.copy()
+        every[self._used] = wanted
+        parts = np.split(every, np.cumsum([image.n_volumes for image in self._images])[:-1])
+        for image, own, gain in zip(self._images, parts, self._gains, strict=True):
+            for values in image.values(own, places):
+                yield values if gain == 1 else values / np.float32(gain)

@@ -1,0 +1,42 @@
+"""The posteriors for any protocol that come with the package, and fine-tuning one."""
+
+import copy
+from dataclasses import replace
+from pathlib import Path
+
+from sbi_dmri.flows import checkpoint
+from sbi_dmri.flows.assembly import untrained
+from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.simulators.catalogue import is_built_in
+from sbi_dmri.simulators.model import Model
+from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.summaries.projected import ProjectedFeatures, obstacle
+from sbi_dmri.training.config import TrainerConfig
+
+MODELS = ("standard", "sandi", "noddi", "nexi", "sandix")
+FINE_TUNING = TrainerConfig(steps=1000, learning_rate=0.0007, check_size=4000)
+
+
+def packaged(name: str) -> Path:
+    """A folder of data: inside the package once installed, and at the repository's top level in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / f"_{name}" if (package / f"_{name}").is_dir() else package.parent / name
+
+
+def find(model: Model) -> Path | None:
+    """The shipped checkpoint, if there is one that can read the model's protocol."""
+    if model.name not in MODELS or not is_built_in(type(model)) or obstacle(model):
+        return None
+    return packaged("checkpoints") / model.name / checkpoint.FILE_NAME
+
+
+def starting_point(start: Posterior, model: Model, noise: Noise) -> Posterior:
+    """A posterior of `model`, whatever its prior, with as many of the weights of `start` as fit."""
+    assert isinstance(start.features, ProjectedFeatures)
+    posterior = untrained(model, ProjectedFeatures(model, noise, start.features.basis), start.network.config)
+    if [p.name for p in model.reported] == start.parameters:
+        posterior = replace(posterior, network=copy.deepcopy(start.network).train())
+    else:
+        posterior.network.embedding.load_state_dict(start.network.embedding.state_dict())
+    posterior.training["start"] = checkpoint.digest(start)
+    return posterior
