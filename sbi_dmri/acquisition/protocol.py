@@ -1,6 +1,5 @@
 """The acquisition: one axially symmetric b-tensor, and optionally timings, per volume."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +11,7 @@ from sbi_dmri.errors import InputError
 
 B0_LIMIT = 70.0  # s/mm²; scanners write their "b = 0" as anything up to about 65
 B_LIMIT = 200_000.0  # s/mm²; above any acquisition, below any table in s/m²
+MOST_VOLUMES = 20_000
 TIME_LIMITS = (0.2, 5000.0)  # ms; below them lie times written in seconds
 TIMINGS = ("small_delta", "big_delta", "te")
 
@@ -90,18 +90,14 @@ class Protocol:
         tensors = np.asarray(btensors, float)
         if tensors.shape[1:] != (3, 3) or not np.isfinite(tensors).all():
             raise InputError(f"b-tensors have shape {tensors.shape}; give finite numbers as [volumes, 3, 3].")
-        values, vectors = np.linalg.eigh((tensors + tensors.transpose(0, 2, 1)) / 2)
-        b = values.sum(1)
-        gaps = np.diff(values, axis=1)
-        triaxial = (gaps.min(1) > 0.03 * b) & (b > B0_LIMIT)
+        b, axes, shape, asymmetry = axial_form(tensors)
+        triaxial = (asymmetry > 0.03) & (b > B0_LIMIT)
         if triaxial.any():
             raise InputError(
                 f"The b-tensor of volume {np.argmax(triaxial)} has three distinct eigenvalues, but only "
                 "axially symmetric encodings are supported. Leave such volumes out."
             )
-        odd_one, rows = np.where(gaps[:, 1] >= gaps[:, 0], 2, 0), np.arange(len(b))
-        shape = (3 * values[rows, odd_one] / np.maximum(b, 1e-12) - 1) / 2
-        return cls(b, vectors[rows, :, odd_one], bshape=np.clip(shape.round(6), -0.5, 1), **timings)
+        return cls(b, axes, bshape=np.clip(shape, -0.5, 1), **timings)
 
     @classmethod
     def named(cls, name: str) -> "Protocol":
@@ -217,16 +213,12 @@ class Protocol:
         return [g[part] for g in groups for part in cluster(2 - self.bshape[g], gap=(0.05, 0))]
 
 
-def join(protocols: Sequence[Protocol]) -> Protocol:
-    """Several runs as one acquisition."""
-    tables: dict[str, Any] = {}
-    for name in protocols[0].to_dict():
-        parts = [getattr(protocol, name) for protocol in protocols]
-        missing = [part is None for part in parts]
-        if any(missing) and not all(missing):
-            raise InputError(f"Run {missing.index(True) + 1} has no {name}, but others do. Give it for all.")
-        tables[name] = None if all(missing) else np.concatenate(parts)
-    return Protocol(**tables)
+def axial_form(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each b-tensor's size, axis and shape, and the gap between its two closest eigenvalues as a share of its size."""
+    values, vectors = np.linalg.eigh((tensors + tensors.transpose(0, 2, 1)) / 2)
+    b, gaps = values.sum(1), np.diff(values, axis=1)
+    odd_one, rows, size = np.where(gaps[:, 1] >= gaps[:, 0], 2, 0), np.arange(len(b)), np.maximum(b, 1e-12)
+    return b, vectors[rows, :, odd_one], ((3 * values[rows, odd_one] / size - 1) / 2).round(6), gaps.min(1) / size
 
 
 def _timing_groups(table: np.ndarray | None, volumes: np.ndarray) -> list[np.ndarray]:
@@ -257,6 +249,8 @@ def _checked_bvals(bvals: ArrayLike) -> np.ndarray:
     b = np.atleast_1d(_numbers("bvals", bvals).squeeze())
     if b.ndim != 1 or not b.size or not np.isfinite(b).all() or (b < 0).any():
         raise InputError("The b-values must be one row of finite, non-negative numbers, in s/mm².")
+    if len(b) > MOST_VOLUMES:
+        raise InputError(f"There are {len(b):,} b-values, but the limit is {MOST_VOLUMES:,}. Check the table.")
     if not B0_LIMIT < b.max() <= B_LIMIT:
         raise InputError(
             f"The largest b-value is {b.max():g}, which is no diffusion weighting in s/mm². "

@@ -1,14 +1,13 @@
 """Compare models by their error on measurements that they were not given."""
 
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 
 from sbi_dmri.cli import options as shared
 from sbi_dmri.errors import InputError
 
 
 def add_options(parser: ArgumentParser) -> None:
-    parser.add_argument("dwi", nargs="+", type=Path, metavar="DWI", help="NIfTI images, joined as one acquisition")
+    shared.add_scan(parser)
     parser.add_argument("--models", nargs="+", required=True, metavar="NAME", help="as for `fit --model`")
     shared.add_output(parser)
     parser.add_argument("--folds", type=int, default=5, metavar="K", help="of the cross-validation (default: 5)")
@@ -22,7 +21,8 @@ def add_options(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     from sbi_dmri.io.folder import output_folder
 
-    scan, images, inputs = shared.scan_to_fit(options, "compare")
+    inputs = shared.scan_to_fit(options, "compare")
+    scan = inputs.scan
 
     from sbi_dmri.workflows.compare import compare, write_comparison
     from sbi_dmri.workflows.outputs import versions
@@ -41,13 +41,13 @@ def run(options: Namespace) -> None:
             seed=options.seed,
             steps=options.train_steps,
             device=options.device,
-            **images,
+            **inputs.images,
         )
     except InputError as error:
         raise InputError(f"Comparing on {', '.join(map(str, options.dwi))}: {error}") from error
     record = found.record | {
         "warnings": scan.warnings + found.record["warnings"],
-        "inputs": inputs,
+        "inputs": inputs.record,
         "versions": versions(),
     }
     with output_folder(options.out, options.overwrite, "compare", record) as folder:

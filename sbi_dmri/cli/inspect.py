@@ -2,14 +2,13 @@
 
 import json
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 from typing import Any
 
 from sbi_dmri.cli import options as shared
 
 
 def add_options(parser: ArgumentParser) -> None:
-    parser.add_argument("dwi", nargs="*", type=Path, metavar="DWI", help="NIfTI images; tables alone will do")
+    shared.add_scan(parser, "*")  # tables alone will do
     parser.add_argument("--json", action="store_true", help="print JSON")
     shared.add_tables(parser)
     shared.add_images(parser)
@@ -17,16 +16,18 @@ def add_options(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from sbi_dmri.io.gradients import read_protocol
-    from sbi_dmri.io.scan import read_scan, up_to
+    from sbi_dmri.io.scan import up_to
     from sbi_dmri.workflows.inspect import inspect_protocol, inspect_scan
+    from sbi_dmri.workflows.jobs import read_inputs
 
-    tables = shared.tables(options, max(len(options.dwi), 1))
+    files = shared.scan_files(options, options.dwi)
     if options.dwi:
-        scan = read_scan(options.dwi, tables, options.max_b)
-        found = inspect_scan(scan, **shared.images(options, scan.grid))
+        inputs = read_inputs(files)
+        found = inspect_scan(inputs.scan, **inputs.images)
     else:
-        protocol = read_protocol(tables[0])
-        found = inspect_protocol(protocol.take(up_to(protocol, options.max_b)))
+        inferred: list[str] = []
+        protocol = read_protocol(files.tables[0], inferred)
+        found = inspect_protocol(protocol.take(up_to(protocol, options.max_b))) | {"inferred": inferred}
     if options.free_water_diffusivity is not None:
         found.setdefault("free_water_diffusivity", options.free_water_diffusivity)
     print(json.dumps(found, indent=1) if options.json else "\n".join(_lines(found)))

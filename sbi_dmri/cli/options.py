@@ -2,6 +2,7 @@
 
 import logging
 from argparse import ArgumentParser, Namespace
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,19 +10,43 @@ from sbi_dmri.errors import InputError
 
 if TYPE_CHECKING:
     from sbi_dmri.io.gradients import Tables
-    from sbi_dmri.io.grid import Grid
-    from sbi_dmri.io.scan import Scan
     from sbi_dmri.simulators.noise import Noise
+    from sbi_dmri.workflows.jobs import FitOptions, Inputs, ScanFiles
 
 _TABLES = {
     "bval": ("FILE", "b-values in s/mm² (default: the file beside the image)"),
     "bvec": ("FILE", "b-vectors (default: the file beside the image); none means direction averages"),
-    "grad": ("FILE", "one table of x y z b, in place of --bval and --bvec"),
+    "grad": ("FILE", "one table in their place: x y z b, Camino, b-matrices or xps.mat"),
     "small_delta": ("MS|FILE", "pulse duration δ"),
     "big_delta": ("MS|FILE", "pulse separation Δ"),
     "te": ("MS|FILE", "echo time; each is normalised by its own b = 0"),
     "bshape": ("BETA|FILE", "b-tensor shape: 1 linear (default), -0.5 planar, 0 spherical"),
 }
+
+
+def add_scan(parser: ArgumentParser, count: str = "+") -> None:
+    text = "NIfTI or MRtrix images, or tables of voxels; several are joined as one acquisition"
+    parser.add_argument("dwi", nargs=count, type=Path, metavar="DWI", help=text)
+
+
+def add_fitting(parser: ArgumentParser) -> None:
+    """What `fit` and `cohort` share."""
+    parser.add_argument("--checkpoint", type=Path, help="a trained posterior (default: a shipped one, or one trained)")
+    parser.add_argument(
+        "--summary", metavar="NAME", help="invariants (default), rtop_lemonade, rtop_exchange, cumulants"
+    )
+    parser.add_argument("--save-summaries", action="store_true", help="also write the summary statistics as maps")
+    parser.add_argument("--samples", type=int, default=0, metavar="N", help="also write N joint draws a voxel")
+    parser.add_argument("--no-report", action="store_true", help="write no report.html")
+    parser.add_argument("--labels", type=Path, metavar="ATLAS", help="also write regions.tsv for this atlas")
+    parser.add_argument("--label-names", type=Path, metavar="FILE", help="its regions' names (default: ATLAS.tsv)")
+    denoising = parser.add_mutually_exclusive_group()
+    denoising.add_argument("--denoise", action="store_true", help="denoise the scan by MP-PCA first")
+    denoising.add_argument("--denoised", action="store_true", help="it is denoised already; --sigma is the original's")
+    add_model(parser, required=False)
+    add_tables(parser)
+    add_images(parser)
+    add_compute(parser)
 
 
 def add_tables(parser: ArgumentParser) -> None:
@@ -57,11 +82,16 @@ def add_model(parser: ArgumentParser, required: bool) -> None:
 def add_noise(group: Any) -> None:
     group.add_argument("--noise", choices=("rician", "ncchi", "gaussian"), help="(default: rician)")
     group.add_argument("--coils", type=int, metavar="N", help="the coils summed in squares, for ncchi")
+    group.add_argument("--scatter", type=float, metavar="SHARE", help="of σ, left by averaging magnitudes (default: 1)")
 
 
 def add_output(parser: ArgumentParser, default: Path | None = None, required: bool = True) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", required=required and default is None, default=default)
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result in DIR")
+    add_seed(parser)
+
+
+def add_seed(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="for all random draws (default: 0)")
 
 
@@ -81,38 +111,32 @@ def tables(options: Namespace, n_images: int) -> "list[Tables]":
     return tables_per_image(n_images, **{name: getattr(options, name) for name in _TABLES})
 
 
-def images(options: Namespace, grid: "Grid") -> dict[str, Any]:
-    """The mask, σ and ventricles, each None if it is not given."""
-    from sbi_dmri.io.images import read_map, read_mask
+def scan_files(options: Namespace, dwi: list[Path]) -> "ScanFiles":
+    from sbi_dmri.workflows.jobs import ScanFiles
 
-    found: dict[str, Any] = {"sigma": None}
-    for name in ("mask", "ventricles"):
-        found[name] = getattr(options, name) and read_mask(getattr(options, name), grid)
-    if options.sigma is not None:
-        try:
-            found["sigma"] = float(options.sigma)
-        except ValueError:
-            found["sigma"] = read_map(Path(options.sigma), grid)
-    return found
+    others = {f.name: getattr(options, f.name, None) for f in fields(ScanFiles)[2:]}
+    return ScanFiles(dwi, tables(options, max(len(dwi), 1)), **others)
 
 
-def scan_to_fit(options: Namespace, command: str) -> "tuple[Scan, dict[str, Any], dict[str, Any]]":
-    """The scan, its `images`, and a record of where they came from; all before torch is loaded."""
+def fit_options(options: Namespace) -> "FitOptions":
+    from sbi_dmri.workflows.jobs import FitOptions
+
+    parsed = vars(options) | {"prior": prior(options), "model_options": model_options(options)}
+    return FitOptions(**{f.name: parsed[f.name] for f in fields(FitOptions)})
+
+
+def scan_to_fit(options: Namespace, command: str) -> "Inputs":
+    """All before torch is loaded."""
     from sbi_dmri.io.folder import check_output
-    from sbi_dmri.io.scan import read_scan
+    from sbi_dmri.workflows.jobs import read_inputs
 
     if options.seed < 0:
         raise InputError("--seed cannot be negative. Give 0 or more.")
     check_output(options.out, options.overwrite, command)
-    scan = read_scan(options.dwi, tables(options, len(options.dwi)), options.max_b)
-    found = images(options, scan.grid)
-    if found["mask"] is not None:
-        scan.series.read_ahead(found["mask"])
-    for warning in scan.warnings:
+    inputs = read_inputs(scan_files(options, options.dwi))
+    for warning in inputs.scan.warnings:
         logging.getLogger("sbi_dmri").warning(warning)
-    inputs = {name: str(value) for name in found if (value := getattr(options, name)) is not None}
-    paths = [str(path.absolute()) for path in options.dwi]
-    return scan, found, {"dwi": paths, "tables": scan.tables, "max_b": options.max_b} | inputs
+    return inputs
 
 
 def prior(options: Namespace) -> dict[str, float | list[float]]:
@@ -131,11 +155,9 @@ def model_options(options: Namespace) -> dict[str, str]:
 
 
 def noise(options: Namespace) -> "Noise | None":
-    from sbi_dmri.simulators.noise import Noise
+    from sbi_dmri.workflows.noise import from_options
 
-    if options.noise is None and options.coils is None:
-        return None
-    return Noise(options.noise or "ncchi", 1 if options.coils is None else options.coils)
+    return from_options(options.noise, options.coils, options.scatter)
 
 
 def _pairs(option: str, given: list[str] | None) -> dict[str, str]:

@@ -34,7 +34,8 @@ def run(options: Namespace) -> None:
     check_output(options.out, options.overwrite, "simulate")
     if not (options.protocol or options.bval or options.grad):
         raise InputError("There is no protocol. Give --protocol NAME, --bval and --bvec, or --grad.")
-    protocol = choose_protocol(options.protocol, shared.tables(options, 1)[0])
+    inferred: list[str] = []
+    protocol = choose_protocol(options.protocol, shared.tables(options, 1)[0], inferred)
     noise = shared.noise(options) or Noise()
     free_water = options.free_water_diffusivity
     settings = {
@@ -46,8 +47,8 @@ def run(options: Namespace) -> None:
         "seed": options.seed,
     }
     made = simulate(protocol, n=options.voxels, snr=options.snr, noise=noise, **settings)
-    record = settings | {"noise": noise.kind, "coils": noise.coils, "sigma": made.sigma}
-    record |= {"protocol": protocol.describe(), "versions": versions()}
+    record = settings | {"noise": noise.kind, "coils": noise.coils, "scatter": noise.scatter, "sigma": made.sigma}
+    record |= {"protocol": protocol.describe(), "inferred": inferred, "versions": versions()}
     with output_folder(options.out, options.overwrite, "simulate", record) as folder:
         write_simulation(folder, made)
     log.info("Wrote %s, with σ = %.3g, and its truth.", options.out / "dwi.nii.gz", made.sigma)

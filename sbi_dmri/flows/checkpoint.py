@@ -31,6 +31,7 @@ from sbi_dmri.summaries.projected import ProjectedFeatures
 
 FORMAT_VERSION = 1
 FILE_NAME = "posterior.safetensors"
+LARGEST, LARGEST_HEADER = 2**30, 2**24  # bytes
 _HEADER_KEY = "sbi_dmri"
 _BASIS = [f"basis.l{degree}" for degree in DEGREES]
 
@@ -53,11 +54,15 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     if not path.is_file():
         raise InputError(f"{path}: there is no such checkpoint. Give a file or folder that `train` wrote.")
     try:
+        with path.open("rb") as raw:
+            header_size = int.from_bytes(raw.read(8), "little")
+        if header_size > LARGEST_HEADER or path.stat().st_size > LARGEST:
+            raise ValueError(f"the limits are {LARGEST >> 20} MB, and {LARGEST_HEADER >> 20} MB for its header")
         with safe_open(path, "pt") as file:
             header = json.loads((file.metadata() or {})[_HEADER_KEY])
             version = int(header["format_version"])
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118 (not a dict)
-    except (SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
+    except (SafetensorError, OSError, KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
         raise _damaged(path, error) from error
     if version > FORMAT_VERSION:
         raise InputError(f"{path}: its format {version} is from a later release. Upgrade sbi-dmri.")
@@ -102,7 +107,7 @@ def load(path: Path, model_type: type[Model] | None = None) -> Posterior:
         return restored(untrained(model, features, FlowConfig(**header["flow"])), tensors, header)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
         raise _damaged(path, error) from error
 
 

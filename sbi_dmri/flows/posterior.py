@@ -60,6 +60,10 @@ class Posterior:
         return [p.name for p in self.model.reported]
 
     @property
+    def is_timed(self) -> bool:
+        return self.model.needs_timing or self.features.summary.needs_timing
+
+    @property
     def serves_any_protocol(self) -> bool:
         """Such a posterior's `protocol` and `noise` are only those that it is set up for at present."""
         return bool(self.training.get("config", {}).get("protocols"))
@@ -138,14 +142,13 @@ class Posterior:
         if model.name != self.model.name:
             raise InputError(f"{source} is for the model {self.model.name}, not {model.name}. Choose that model.")
         ratio = model.free_water / self.model.free_water
-        timed = model.needs_timing or summary.needs_timing
         remedy = "Leave out --checkpoint, and one is found for this scan."
         if self.serves_any_protocol:
             expected = type(self.model)(model.protocol, self.model.prior_changes, model.free_water, self.model.chosen)
             if (expected.prior.parameters, expected.chosen) != (model.prior.parameters, model.chosen):
                 raise InputError(f"{source} was trained with another prior or other options. {remedy}")
             return self.set_up(model, noise or self.noise)
-        if cause := matching.difference(self.protocol, model.protocol, ratio, timed):
+        if cause := matching.difference(self.protocol, model.protocol, ratio, self.is_timed):
             raise InputError(f"{source} was trained for another protocol: {cause}. {remedy}")
         if (
             isinstance(summary, FascicleFits)

@@ -48,7 +48,23 @@ def contradictions(signal: np.ndarray, protocol: Protocol) -> list[str]:
             f"The signal rises from b = {rising[0][0]:.0f} to b = {rising[0][1]:.0f}, which diffusion cannot do, so "
             "the maps are wrong. Check the order of the volumes, and the scaling of merged runs."
         )
-    return warnings + _direction_warnings(signal, protocol)
+    return warnings + _direction_warnings(signal, protocol) + _trace_warnings(signal, protocol)
+
+
+def _trace_warnings(signal: np.ndarray, protocol: Protocol) -> list[str]:
+    """A scanner's trace image is the mean of its shell, so it differs from that by far less than noise does."""
+    shell = next((s.volumes for s in protocol.shells if s.volumes[-1] == len(protocol) - 1 and len(s) > 6), None)
+    if protocol.bvecs is None or shell is None:
+        return []
+    values = signal[:, shell].astype(float).clip(1e-30)
+    for mean in (values[:, :-1].mean(1), np.exp(np.log(values[:, :-1]).mean(1))):
+        gaps = np.median(np.abs(values - mean[:, None]), 0)
+        if gaps[-1] < 0.25 * gaps[:-1].min():
+            return [
+                "The last volume is the mean of its shell, so it is the scanner's trace image, and its direction is "
+                "false. Give it a b-vector of zeros, and it is left out."
+            ]
+    return []
 
 
 def _direction_warnings(signal: np.ndarray, protocol: Protocol) -> list[str]:

@@ -74,6 +74,17 @@ def estimate_sigma(
     return NoiseEstimate(np.sqrt(variance), 1 / np.sqrt(2 * dof.sum() * count), method, caveat)
 
 
+def echo_noise(signal: np.ndarray, protocol: Protocol, echo: int) -> tuple[float, float] | None:
+    """The typical σ of one echo time's volumes, and its relative error, if they tell it."""
+    volumes = protocol.echoes[echo]
+    if protocol.is_b0[volumes].all():
+        return None
+    found = estimate_sigma(signal[:, volumes], protocol.take(volumes), np.ones(len(signal), bool))
+    if found is None or found.caveat or not np.median(found.sigma) > 1e-4 * np.median(np.abs(signal).max(1)):
+        return None
+    return float(np.median(found.sigma)), float(found.error[0] / np.sqrt(len(signal)))
+
+
 def residual_sources(protocol: Protocol, spatial: bool) -> list[_Source]:
     """Every group of volumes whose residuals show the noise: those free of anatomy first, and by rising b."""
     found = [_source(0, volumes, _reference_design(protocol, volumes), True) for volumes in protocol.references]

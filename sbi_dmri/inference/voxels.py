@@ -8,13 +8,16 @@ from numpy.typing import ArrayLike
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.inference.consistency import contradictions
+from sbi_dmri.inference.denoising import FLOOR_ERROR, floor_sigma, shared_noise
 from sbi_dmri.inference.free_water import ventricle_diffusivity
 from sbi_dmri.inference.masking import automatic_mask
-from sbi_dmri.inference.noise import estimate_sigma
+from sbi_dmri.inference.noise import echo_noise, estimate_sigma
 from sbi_dmri.inference.series import Series, as_series
 from sbi_dmri.inference.status import REASONS, Status, triage
 
 _SIGMA_MISMATCH = 1.4
+_SHARED, _HIDDEN = 0.15, 2.0  # the neighbours' correlation, and the floor's σ over the residuals', once denoised
+_OTHER_GAIN = 0.15  # in ln σ
 _OFTEN_NEGATIVE = 0.02  # of the highest shell's values; interpolation alone leaves far fewer
 
 
@@ -52,6 +55,8 @@ class Voxels:
         values = signal.gather(inside)
         voxels = cls(protocol, inside, method, values, *triage(values, protocol))
         voxels.warnings += contradictions(values[voxels._some()], protocol)
+        if len(protocol.echoes) > 1:
+            voxels._equalise_echoes()
         return voxels
 
     @property
@@ -64,7 +69,7 @@ class Voxels:
         sample = self.signal[self._some()][:, highest]
         return bool(sample.size and np.mean(sample < 0) > _OFTEN_NEGATIVE)
 
-    def set_sigma(self, sigma: ArrayLike, coils: int | None) -> None:
+    def set_sigma(self, sigma: ArrayLike, coils: int | None, denoised: bool = False) -> None:
         """`coils` is as for `estimate_sigma`, with which a σ that is given is cross-checked."""
         values = np.asarray(sigma, dtype=np.float32)
         if values.ndim and values.shape != self.mask.shape:
@@ -85,10 +90,10 @@ class Voxels:
                 f"The scan scatters {ratio:.1f} times as much as the σ given, so the intervals are too narrow. "
                 "Check that σ is in the image's units, or leave it out."
             )
-        elif ratio < 1 / margin:
+        elif ratio < 1 / margin and not denoised:
             self.warnings.append(
                 f"The scan scatters only {ratio:.2f} times as much as the σ given. If it was denoised, that is "
-                "expected, and the intervals are on the safe side; if not, check σ."
+                "right, and --denoised says so; if not, check σ."
             )
 
     def free_water(self, image: ArrayLike | Series, ventricles: ArrayLike, coils: int | None) -> float:
@@ -115,6 +120,29 @@ class Voxels:
         self.sigma[usable], self.sigma_error[usable] = found.sigma, found.error
         self.warnings += [f"{found.caveat} Give --sigma if you know it."] if found.caveat else []
 
+    def allow_for_denoising(self, coils: int | None, denoised: bool) -> None:
+        """Replace an estimated σ by that of the floor, if the scan is said to be `denoised`, or looks it."""
+        rows, where = np.flatnonzero(self.usable), self.mask.copy()
+        where[self.mask] = self.usable
+        if not denoised and (self.sigma is None or shared_noise(self.signal, self.protocol, where, rows) < _SHARED):
+            return
+        remedy = "Give the original scan's σ as --sigma, such as dwidenoise's map"
+        floor = floor_sigma(self.signal[rows[:: len(rows) // 50_000 + 1]], self.protocol, coils) if coils else None
+        if floor is None and denoised:
+            raise InputError(f"Denoising hides σ, and no fluid shows the noise floor at high b. {remedy}.")
+        if floor is None:
+            self.warnings.append(
+                "Neighbouring voxels share their noise, as after denoising or interpolation. If the scan was "
+                f"denoised, its intervals are far too narrow. {remedy}."
+            )
+        elif denoised or floor > _HIDDEN * np.median(np.asarray(self.sigma)[rows]):
+            self.sigma, self.sigma_error = np.full(len(self.status), floor, np.float32), FLOOR_ERROR
+            self.sigma_method = "estimated from the noise floor in fluid, since the scan is denoised"
+            self.warnings.append(
+                f"The scan {'is' if denoised else 'looks'} denoised, so one σ for all voxels, {floor:.3g}, is read "
+                f"from the noise floor in fluid. {remedy}, for one that follows the coils."
+            )
+
     def losses(self) -> list[str]:
         """A warning on the voxels that cannot be fitted, if there are any."""
         counts = {code: int((self.status == code).sum()) for code in REASONS}
@@ -137,6 +165,22 @@ class Voxels:
             return None
         s0 = self.s0[self.usable]
         return s0 / np.maximum(self.sigma[self.usable], 1e-6 * s0)
+
+    def _equalise_echoes(self) -> None:
+        """Undo any gain between echo times, which shows in the noise alone, so that one σ holds for all."""
+        sample, references = self.signal[self._some()], self.protocol.references
+        if not len(sample):
+            return
+        first = echo_noise(sample, self.protocol, 0)
+        for index, (echo, reference) in enumerate(zip(self.protocol.echoes, references, strict=True)):
+            own, at = echo_noise(sample, self.protocol, index), f"TE = {np.asarray(self.protocol.te)[echo[0]]:g} ms"
+            if first and own and abs(np.log(ratio := own[0] / first[0])) > _OTHER_GAIN + 4 * np.hypot(own[1], first[1]):
+                self.signal[:, echo] /= ratio
+                self.warnings.append(
+                    f"The volumes at {at} have {ratio:.2f} times the first's noise, and were rescaled."
+                )
+            elif np.median(sample[:, reference].mean(1) / sample[:, references[0]].mean(1)) > 1.1:
+                self.warnings.append(f"The signal is higher at {at} than at the first, so σ differs too. Rescale it.")
 
     def _some(self) -> np.ndarray:
         """The rows of a few thousand usable voxels."""

@@ -2,17 +2,16 @@
 
 import json
 import shutil
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from sbi_dmri.errors import InputError
+from sbi_dmri.io.atomic import STAGING, exchange, staging_folder
 
 RECORD = "run.json"
 FORMAT_VERSION = 1
-_STAGING = ".sbi-dmri-"
 
 
 def check_output(out: Path, overwrite: bool, command: str) -> None:
@@ -23,7 +22,7 @@ def check_output(out: Path, overwrite: bool, command: str) -> None:
         if not overwrite:
             raise InputError(f"{out} already exists. Choose another --out, or add --overwrite.")
         _written(out, command)
-    with _staging(out):
+    with staging_folder(out):
         pass
 
 
@@ -34,15 +33,10 @@ def output_folder(out: Path, overwrite: bool, command: str, record: dict[str, An
     Overwriting removes only the files that the old run.json lists, and only once the new ones are complete.
     """
     check_output(out, overwrite, command)
-    with _staging(out) as staging:
+    with staging_folder(out) as staging:
         yield staging
         files = sorted(path.relative_to(staging).as_posix() for path in staging.rglob("*") if path.is_file())
-        text = json.dumps(
-            {"format_version": FORMAT_VERSION, "command": command} | record | {"files": files},
-            indent=1,
-            ensure_ascii=False,
-        )
-        (staging / RECORD).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+        write_json(staging / RECORD, {"format_version": FORMAT_VERSION, "command": command} | record | {"files": files})
         check_output(out, overwrite, command)
         if out.exists():
             _replace_files(out, staging, command, files)
@@ -51,19 +45,9 @@ def output_folder(out: Path, overwrite: bool, command: str, record: dict[str, An
             staging.rename(out)
 
 
-@contextmanager
-def _staging(out: Path) -> Iterator[Path]:
-    """A hidden folder on the file system that `out` is, or will be, on."""
-    near = out.absolute()
-    near = next(path for path in (near, *near.parents) if path.exists())
-    staging = near / f"{_STAGING}{uuid.uuid4().hex[:12]}"
-    try:
-        staging.mkdir()
-        yield staging
-    except OSError as error:
-        raise InputError(f"{out} cannot be written ({error.strerror}). Free some space, or choose another.") from error
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    text = json.dumps(content, indent=1, ensure_ascii=False)
+    path.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
 def _written(out: Path, command: str) -> list[Path]:
@@ -88,6 +72,12 @@ def _replace_files(out: Path, staging: Path, command: str, files: list[str]) -> 
     old = _written(out, command)
     if clash := next((out / name for name in files if (out / name).exists() and out / name not in old), None):
         raise InputError(f"{clash} was not written by the earlier run, and would be lost. Move it away.")
+    ours = {out / RECORD, *old, *(parent for path in old for parent in path.parents)}
+    shutil.copymode(out, staging)
+    in_use = Path.cwd().is_relative_to(out.resolve())
+    if not (in_use or out.is_symlink()) and set(out.rglob("*")) <= ours and exchange(staging, out):
+        return
+    # Other files stay where they are, so ours go in one by one.
     # Until the swap is complete, the record says so, and lists the files of both runs.
     both = sorted({*files, *(path.relative_to(out).as_posix() for path in old)})
     interim = staging / "interim.json"
@@ -106,4 +96,4 @@ def _replace_files(out: Path, staging: Path, command: str, files: list[str]) -> 
 
 
 def _has_content(out: Path) -> bool:
-    return out.is_dir() and any(not path.name.startswith(_STAGING) for path in out.iterdir())
+    return out.is_dir() and any(not path.name.startswith(STAGING) for path in out.iterdir())

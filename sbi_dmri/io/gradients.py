@@ -1,6 +1,7 @@
-"""Gradient tables: FSL's pair of files, or one file of x y z b."""
+"""From the tables and sidecars of a run to its protocol."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -8,18 +9,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_dmri.acquisition.protocol import TIMINGS, Protocol
+from sbi_dmri.acquisition.protocol import B0_LIMIT, TIMINGS, Protocol
 from sbi_dmri.errors import InputError
+from sbi_dmri.io import sidecars, units
+from sbi_dmri.io.schemes import Scheme, read_scheme
 from sbi_dmri.io.text import read_table, read_vector, write_table
 
 PER_VOLUME = ("bshape", *TIMINGS)
-
 PathLike = str | Path
 
 
 @dataclass(frozen=True)
 class Tables:
-    """Where a protocol is written down. Shapes and timings are a file, a number, or one number per volume."""
+    """Where a protocol is written down. Shapes and timings are a file, a number, or one number per volume.
+
+    `sidecars` are JSON files, of which later ones override earlier ones.
+    """
 
     bval: PathLike | None = None
     bvec: PathLike | None = None
@@ -28,73 +33,143 @@ class Tables:
     small_delta: PathLike | ArrayLike | None = None
     big_delta: PathLike | ArrayLike | None = None
     te: PathLike | ArrayLike | None = None
+    sidecars: tuple[Path, ...] = ()
 
-    def given(self) -> dict[str, str]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: str(value) for name, value in values.items() if value is not None}
+    def given(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)[:-1]}
+        found: dict[str, Any] = {name: str(value) for name, value in values.items() if value is not None}
+        return found | ({"sidecars": list(map(str, self.sidecars))} if self.sidecars else {})
 
 
-def located(tables: Tables, image: Path | None = None) -> Tables:
-    """With whatever was left open looked for beside `image`, or else beside the b-values."""
+def located(tables: Tables, image: Path | None = None, has_own: bool = False) -> Tables:
+    """With whatever was left open looked for beside `image`, or else beside the b-values.
+
+    An image that `has_own` table, in its header, needs no other.
+    """
     beside = image or Path(tables.grad or tables.bval or "")
-    found: dict[str, Any] = {name: sibling(beside, name) for name in PER_VOLUME if getattr(tables, name) is None}
+    tables = beside_image(tables, beside)
     if tables.grad is not None:
         if tables.bval is not None or tables.bvec is not None:
             raise InputError(f"{tables.grad}: --grad replaces --bval and --bvec. Give one or the other.")
-        return replace(tables, **found)
+        return tables
+    if has_own and tables.bval is None and tables.bvec is None:
+        return tables
     bval = tables.bval or (image and sibling(image, "bval", "bvals"))
     if not bval:
+        others = [sibling(image, "b"), image.with_name(f"{_stem(image)}_xps.mat")] if image and not tables.bvec else []
+        if grad := next((path for path in others if path and path.is_file()), None):
+            return replace(tables, grad=grad)
         where = f"{image}: there is no {_stem(image)}.bval beside it" if image else "There are no b-values"
         raise InputError(f"{where}. Give --bval and --bvec, or --grad.")
     bvec = tables.bvec or sibling(Path(bval), "bvec", "bvecs") or sibling(beside, "bvec", "bvecs")
-    return replace(tables, bval=bval, bvec=bvec, **found)
+    return replace(tables, bval=bval, bvec=bvec)
 
 
-def with_sidecars(tables: Tables, images: Sequence[Path], counts: Sequence[int]) -> Tables:
-    """For images that share one gradient table: each still has its own shapes and timings beside it."""
-    for name in PER_VOLUME:
-        files = [sibling(image, name) for image in images]
-        if getattr(tables, name) is not None or not any(files):
-            continue
-        if not all(files):
-            raise InputError(f"{images[files.index(None)]} has no .{name} beside it, but other runs do. Add one.")
-        parts = [np.broadcast_to(np.asarray(per_volume(name, f, n)), n) for f, n in zip(files, counts, strict=True)]
-        tables = replace(tables, **{name: np.concatenate(parts).tolist()})
-    return tables
+def beside_image(tables: Tables, image: Path) -> Tables:
+    """With the shapes, timings and sidecar that lie beside `image`, where none are given."""
+    found: dict[str, Any] = {name: sibling(image, name) for name in PER_VOLUME if getattr(tables, name) is None}
+    if not tables.sidecars and (sidecar := sibling(image, "json")):
+        found["sidecars"] = (sidecar,)
+    return replace(tables, **found)
 
 
-def read_protocol(tables: Tables, image: Path | None = None, n_volumes: int | None = None) -> Protocol:
-    tables = located(tables, image)
-    sources = [Path(path) for path in (tables.grad, tables.bval, tables.bvec) if path]
-    bvecs: np.ndarray | None
+def read_gradients(tables: Tables, n_volumes: int | None = None) -> Scheme:
+    """The b-values and b-vectors of `located` tables, as they are written."""
     if tables.grad is not None:
-        bvals, bvecs, _ = _read_grad(sources[0])
-    else:
-        bvals = read_vector(sources[0])
-        bvecs = _read_bvecs(sources[1], sources[0], len(bvals)) if tables.bvec else None
-    if n_volumes is not None and len(bvals) != n_volumes:
-        raise InputError(
-            f"{sources[0]} has {len(bvals)} b-values, but {image} has {n_volumes} volumes. "
-            "Give the table that belongs to this image."
-        )
-    extras = {name: per_volume(name, getattr(tables, name), len(bvals)) for name in PER_VOLUME}
+        return read_scheme(Path(tables.grad), n_volumes)
+    bval = Path(str(tables.bval))
+    bvals = read_vector(bval)
+    if not tables.bvec:
+        return Scheme(str(bval), bvals, None, "fsl")
+    return Scheme(f"{bval}, {tables.bvec}", bvals, _read_bvecs(Path(tables.bvec), bval, len(bvals)), "fsl")
+
+
+def complete(scheme: Scheme, tables: Tables, header: Mapping[str, Any], may_be_unweighted: bool = False) -> None:
+    """Convert `scheme` to our units, and add shapes and timings.
+
+    Those of `tables` come first, then the scheme's own, then the sidecars', and last those of an image's `header`.
+    """
+    if not np.isfinite(scheme.bvals).all() or (scheme.bvals < 0).any():
+        raise InputError(f"{scheme.source}: some b-values are negative or not numbers. Correct them.")
+    units.convert_b(scheme, may_be_unweighted)
+    units.convert_lengths(scheme)
+    n, sources = len(scheme.bvals), [(path, sidecars.read_sidecar(path)) for path in reversed(tables.sidecars)]
+    for name in PER_VOLUME:
+        if (value := getattr(tables, name)) is not None:
+            scheme.per_volume[name] = per_volume(name, value, n, scheme.notes)
+        for source, content in [*sources, (scheme.source, header)] if name in TIMINGS else ():
+            if name not in scheme.per_volume and (found := sidecars.timing(name, content, source)):
+                values, in_seconds = units.in_ms(name, found[1])
+                scheme.per_volume[name] = _broadcast(f"{source}: {found[0]}", values, n)
+                scheme.notes.append(f"{source}: {found[0]} is taken as {name}, in {'s' if in_seconds else 'ms'}.")
+
+
+def trace_volumes(scheme: Scheme) -> np.ndarray:
+    """Those at the end that are weighted but have no direction: the scanner's own averages, one for each shell."""
+    found = np.zeros(len(scheme.bvals), bool)
+    if scheme.bvecs is None:
+        return found
+    blank = (scheme.bvals > B0_LIMIT) & ~(np.linalg.norm(scheme.bvecs, axis=1) > 1e-6)
+    blank &= scheme.per_volume.get("bshape", 1) != 0
+    count = int(blank.sum())
+    distinct = len(np.unique(scheme.bvals[blank])) == count
+    return blank if 0 < count <= len(blank) / 7 and blank[-count:].all() and distinct else found
+
+
+def to_protocol(schemes: Sequence[Scheme], kept: np.ndarray | None = None) -> Protocol:
+    """The `kept` volumes of `complete` runs, as one acquisition."""
+    source, tables = "; ".join(dict.fromkeys(scheme.source for scheme in schemes)), {}
+    for name in ("bvals", "bvecs", *PER_VOLUME):
+        parts = [vars(scheme).get(name, scheme.per_volume.get(name)) for scheme in schemes]
+        if name == "bshape":
+            parts = [np.ones(len(s.bvals)) if part is None else part for s, part in zip(schemes, parts, strict=True)]
+        given = [part for part in parts if part is not None]
+        if given and len(given) < len(parts):
+            lacking = next(scheme for scheme, part in zip(schemes, parts, strict=True) if part is None)
+            raise InputError(f"{lacking.source}: this run has no {name}, but others do. Give it for all.")
+        tables[name] = np.concatenate(given)[slice(None) if kept is None else kept] if given else None
     try:
-        return Protocol(bvals, bvecs, **extras)
+        return Protocol(**tables)  # type: ignore[arg-type]
     except InputError as error:
-        raise InputError(f"{', '.join(map(str, sources))}: {error}") from error
+        raise InputError(f"{source}: {error}") from error
 
 
-def per_volume(name: str, value: PathLike | ArrayLike | None, n: int) -> ArrayLike | None:
-    """A number, or the numbers in a file."""
-    if not isinstance(value, str | Path):
-        return value
+def read_protocol(tables: Tables, notes: list[str] | None = None) -> Protocol:
+    """From tables alone. What had to be inferred is logged, and added to `notes`."""
+    tables = located(tables)
+    scheme = read_gradients(tables)
+    complete(scheme, tables, {})
+    if (trace := trace_volumes(scheme)).any():
+        scheme.note(f"its last {trace.sum()} volume(s) have no direction, and are left out as the scanner's trace")
+    tell(scheme.notes, notes)
+    return to_protocol([scheme], ~trace)
+
+
+def tell(found: Sequence[str], notes: list[str] | None = None) -> None:
+    for note in found:
+        logging.getLogger("sbi_dmri").info(note)
+    if notes is not None:
+        notes += found
+
+
+def per_volume(name: str, value: PathLike | ArrayLike, n: int, notes: list[str]) -> np.ndarray:
+    """A number, or the numbers in a file, for each of `n` volumes; timings in ms."""
+    source = f"--{name.replace('_', '-')}"
     try:
-        return float(str(value))
-    except ValueError:
-        values = read_vector(Path(value))
-    if len(values) not in (1, n):
-        raise InputError(f"{value} has {len(values)} values of {name} for {n} volumes. Give one per volume.")
+        values = np.array(str(value) if isinstance(value, Path) else value, float).ravel()
+    except (TypeError, ValueError):
+        if not isinstance(value, str | Path):
+            raise InputError(f"{name} is not a table of numbers. Give a number, or one per volume.") from None
+        source, values = str(value), read_vector(Path(value))
+    values, in_seconds = units.in_ms(name, _broadcast(f"{source} ({name})", values, n))
+    notes += [f"{source}: {name} is taken as seconds."] * in_seconds
     return values
+
+
+def _broadcast(source: str, values: np.ndarray, n: int) -> np.ndarray:
+    if len(values) not in (1, n):
+        raise InputError(f"{source} has {len(values)} values for {n} volumes. Give one, or one per volume.")
+    return np.broadcast_to(values, n)
 
 
 def overlooked(tables: Tables, image: Path) -> list[str]:
@@ -102,7 +177,7 @@ def overlooked(tables: Tables, image: Path) -> list[str]:
     found = []
     for name in PER_VOLUME:
         path = image.with_name(f"{name}.txt")
-        if getattr(tables, name) is None and path.is_file() and not sibling(image, name):
+        if getattr(tables, name) is None and path.is_file():
             found.append(f"{path} was not used. If it describes this scan, give it as --{name.replace('_', '-')}.")
     return found
 
@@ -133,29 +208,13 @@ def sibling(path: Path, suffix: str, plural: str | None = None) -> Path | None:
 
 def _read_bvecs(path: Path, bval: Path, n: int) -> np.ndarray:
     table = read_table(path)
-    if table.shape == (3, n):  # FSL's layout, which also settles a 3×3 table
-        return table.T
-    if table.shape != (n, 3):
+    if table.shape == (3, 3) == (n, 3):  # FSL's layout, unless only the other has unit vectors
+        lengths = [np.linalg.norm(np.nan_to_num(table), axis=axis) for axis in (0, 1)]
+        columns, rows = (((np.abs(length - 1) < 0.02) | (length == 0)).all() for length in lengths)
+        return table if rows and not columns else table.T
+    if table.shape not in ((3, n), (n, 3)):
         raise InputError(
             f"{path} is a table of {table.shape[0]}×{table.shape[1]}, but {bval} has {n} b-values. "
             f"Give 3 rows of {n} numbers."
         )
-    return table
-
-
-def is_scanner_frame(grad: PathLike) -> bool:
-    """MRtrix's x y z b is in the scanner's frame. Tables with b first come from tools that follow the image's axes."""
-    return not _read_grad(Path(grad))[2]
-
-
-def _read_grad(path: Path) -> tuple[np.ndarray, np.ndarray, bool]:
-    """b-values, b-vectors, and whether b came first."""
-    table = read_table(path)
-    if table.shape[1] != 4 and table.shape[0] == 4:
-        table = table.T
-    if table.shape[1] != 4:
-        raise InputError(f"{path} has {table.shape[1]} columns. Give four: x y z b, with b in s/mm².")
-    sizes = np.nan_to_num(np.abs(table)).max(0)
-    if sizes[0] > 2 >= sizes[3]:  # b first, as DSI Studio writes it
-        return table[:, 0], table[:, 1:], True
-    return table[:, 3], table[:, :3], False
+    return table.T if len(table) == 3 else table

@@ -39,6 +39,14 @@ class Grid:
         """None if the header says that the orientation is unknown."""
         return self.affine if self.header["qform_code"] or self.header["sform_code"] else None
 
+    def reorientation(self, other: "Grid", path: Path) -> np.ndarray:
+        """The swaps and flips of axes, as nibabel writes them, that put the image at `path` on this grid."""
+        steps = np.linalg.solve(self.affine, other.affine)
+        turn = nib.orientations.io_orientation(steps if self.known_affine is not None else np.eye(4))
+        affine = other.affine @ nib.orientations.inv_ornt_aff(turn, other.shape)
+        self.require(Grid.plain(tuple(other.shape[axis] for axis in np.argsort(turn[:, 0])), affine), path)
+        return turn
+
     def require(self, other: "Grid", path: Path) -> None:
         """Refuse the image at `path` unless it lies on this grid."""
         remedy = "Resample it to the scan's grid."
@@ -54,6 +62,13 @@ class Grid:
             raise InputError(
                 f"{path} is on another grid: its affine puts voxels up to {offset:.3g} mm from the scan's. {remedy}"
             )
+
+
+def checked_affine(path: Path, affine: np.ndarray) -> np.ndarray:
+    sizes = np.linalg.svd(affine[:3, :3], compute_uv=False) if np.abs(affine).max() < 1e12 else np.zeros(3)
+    if not sizes[2] > max(1e-6 * sizes[0], 1e-12):
+        raise InputError(f"{path}: its affine is singular or not finite. Mend its header, or convert it again.")
+    return affine
 
 
 def header_for(shape: tuple[int, ...]) -> nib.Nifti1Header:

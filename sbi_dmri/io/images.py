@@ -1,104 +1,62 @@
-"""Reading images, a volume at a time."""
+"""Opening an image by its kind, and reading masks and maps onto a scan's grid."""
 
 import math
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
-from nibabel.filebasedimages import ImageFileError
-from nibabel.openers import ImageOpener
-from nibabel.spatialimages import HeaderDataError
 
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.grid import Grid
-
-_UNREADABLE: tuple[type[Exception], ...] = (
-    *(OSError, EOFError, zlib.error, isal_zlib.error),
-    *(ImageFileError, HeaderDataError, ValueError, OverflowError, MemoryError),
-)
-
-
-@dataclass(frozen=True, eq=False)
-class Image:
-    """An image whose values are still unread. They lie in `file` from `offset` on, with x running fastest."""
-
-    path: Path
-    grid: Grid
-    n_volumes: int
-    file: Path
-    offset: int
-    dtype: np.dtype
-    slope: float = 1.0
-    intercept: float = 0.0
-
-    def values(self, wanted: np.ndarray, places: np.ndarray | None, dtype: Any = np.float32) -> Iterator[np.ndarray]:
-        """Each `wanted` volume as a new flat array: whole, or at some `places`."""
-        with reading(self.path):
-            for raw, is_wanted in zip(self._raw_volumes(), wanted, strict=True):
-                if is_wanted:
-                    with np.errstate(over="ignore", invalid="ignore"):
-                        values = raw.astype(dtype) if places is None else raw.take(places).astype(dtype, copy=False)
-                        if (self.slope, self.intercept) != (1, 0):
-                            values = values * self.slope + self.intercept
-                    yield values
-
-    def _raw_volumes(self) -> Iterator[np.ndarray]:
-        raw = np.empty(math.prod(self.grid.shape), self.dtype)
-        with open_bytes(self.file) as file:
-            file.seek(self.offset)
-            for index in range(self.n_volumes):
-                if file.readinto(raw.view(np.uint8)) != raw.nbytes:
-                    raise EOFError(f"it ends within volume {index} of {self.n_volumes}")
-                yield raw
-            file.read(1)  # gzip checks its sum only at the end
-
-
-def open_bytes(path: Path) -> Any:
-    return igzip.open(path, "rb") if path.suffix.lower() == ".gz" else ImageOpener(str(path)).fobj
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except _UNREADABLE as error:
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
-        raise InputError(f"{path}: it is not a whole NIfTI image ({cause}). Copy or convert it again.") from error
+from sbi_dmri.io import voxel_tables
+from sbi_dmri.io.grid import Grid, checked_affine
+from sbi_dmri.io.mif import open_mif
+from sbi_dmri.io.volumes import Image, checked_shape, reading, streamed
 
 
 def open_image(path: Path) -> Image:
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file. Check the path.")
     with reading(path):
-        image = nib.load(path)
+        if not path.is_file():
+            raise InputError(f"{path}: there is no such file. Check the path.")
+        if path.name.lower().endswith((".mif", ".mif.gz")):
+            return open_mif(path)
+        return voxel_tables.open_table(path) if path.suffix.lower() in voxel_tables.SUFFIXES else _open_nifti(path)
+
+
+def _open_nifti(path: Path) -> Image:
+    image = nib.load(path)
     if not isinstance(image, nib.Nifti1Pair):
-        raise InputError(f"{path}: it is not a NIfTI image. Convert it to .nii or .nii.gz.")
-    if image.get_data_dtype().kind not in "iuf":
-        raise InputError(f"{path}: its values are {image.get_data_dtype()}. Give the magnitude or the real part.")
-    shape = (*image.shape, 1, 1, 1)
-    if sum(size > 1 for size in shape[3:]) > 1 or min(shape) < 1:
-        raise InputError(f"{path}: its shape is {image.shape}. Give three spatial axes and one of volumes.")
+        raise InputError(f"{path}: it is not a NIfTI or MRtrix image. Convert it to .nii or .nii.gz.")
     data: Any = image.dataobj
-    layout = Path(data.file_like), data.offset, data.dtype, float(data.slope), float(data.inter)
-    return Image(path, Grid(shape[:3], image.header), math.prod(shape[3:]), *layout)
+    if data.dtype.kind not in "iuf":
+        raise InputError(f"{path}: its values are {data.dtype}. Give the magnitude or the real part.")
+    *shape, volumes = checked_shape(path, image.shape, Path(data.file_like), data.offset, data.dtype.itemsize)
+    grid = Grid(tuple(shape), image.header)
+    checked_affine(path, grid.affine)
+    raw = streamed(Path(data.file_like), data.offset, data.dtype, math.prod(shape), volumes)
+    return Image(path, grid, volumes, raw, float(data.slope), float(data.inter))
+
+
+def read_all(path: Path, dtype: type[np.floating] = np.float32) -> tuple[np.ndarray, Grid]:
+    """[x, y, z, volumes]."""
+    image = open_image(path)
+    return _values(image, dtype), image.grid
 
 
 def read_map(path: Path, grid: Grid, dtype: type[np.floating] = np.float32) -> np.ndarray:
-    """One volume on `grid`."""
+    """One volume on `grid`, whose axes it may have in another order; or many copies of one."""
     image = open_image(path)
-    grid.require(image.grid, path)
-    if image.n_volumes != 1:
-        raise InputError(f"{path} has {image.n_volumes} volumes. Give an image of one.")
-    [values] = image.values(np.ones(1, bool), None, dtype)
-    return values.reshape(grid.shape, order="F")
+    if path.suffix.lower() in voxel_tables.SUFFIXES:
+        values = _values(image, dtype)
+        if values.squeeze().shape != tuple(size for size in grid.shape if size > 1):
+            raise InputError(f"{path} has shape {values.squeeze().shape}, and the scan {grid.shape}. Make them agree.")
+        return values.reshape(grid.shape)
+    turn = grid.reorientation(image.grid, path)
+    volumes = image.values(np.ones(image.n_volumes, bool), None, dtype)
+    first = next(volumes)
+    if not all(np.array_equal(first, other, equal_nan=True) for other in volumes):
+        raise InputError(f"{path} has {image.n_volumes} volumes that differ. Give an image of one.")
+    return nib.orientations.apply_orientation(first.reshape(image.grid.shape, order="F"), turn)
 
 
 def read_mask(path: Path, grid: Grid) -> np.ndarray:
@@ -106,3 +64,8 @@ def read_mask(path: Path, grid: Grid) -> np.ndarray:
     if not (mask := values > 0).any():
         raise InputError(f"{path}: the mask is empty. Give one that is above zero in the voxels wanted.")
     return mask
+
+
+def _values(image: Image, dtype: type[np.floating]) -> np.ndarray:
+    volumes = list(image.values(np.ones(image.n_volumes, bool), None, dtype))
+    return np.stack(volumes).T.reshape(*image.grid.shape, -1, order="F")

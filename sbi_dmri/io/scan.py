@@ -4,19 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from sbi_dmri.acquisition.protocol import Protocol, join
+from sbi_dmri.acquisition.protocol import B0_LIMIT, Protocol
 from sbi_dmri.errors import InputError
+from sbi_dmri.io import gradients
 from sbi_dmri.io.frames import fsl_to_scanner
-from sbi_dmri.io.gradients import Tables, is_scanner_frame, located, overlooked, read_protocol, with_sidecars
+from sbi_dmri.io.gains import run_gains
+from sbi_dmri.io.gradients import Tables
 from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.images import Image, open_image
+from sbi_dmri.io.images import open_image
+from sbi_dmri.io.schemes import Scheme, four_columns
 from sbi_dmri.io.series import ImageSeries
-
-# Runs are normalised together, so their b = 0 signals must agree: beyond these, warn and refuse.
-GAIN_WARNING, GAIN_LIMIT = 0.02, 0.1
+from sbi_dmri.io.volumes import Image
+from sbi_dmri.io.voxel_tables import with_volumes
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,18 +27,18 @@ class Scan:
     """A scan.
 
     Attributes:
-        series: its volumes, still unread.
-        to_scanner: the 3×3 that takes the b-vectors to the scanner's frame; None if their frame is unknown.
-        tables: where the protocol was read from.
+        protocol: how its volumes were encoded.
         warnings: doubts about the files.
+        inferred: the units, and whatever else, that had to be inferred from them.
     """
 
     series: ImageSeries = field(repr=False)
     protocol: Protocol
     grid: Grid = field(repr=False)
-    to_scanner: np.ndarray | None = field(repr=False)
-    tables: list[dict[str, str]] = field(repr=False)
-    warnings: list[str] = field(default_factory=list)
+    to_scanner: np.ndarray | None = field(repr=False)  # takes the b-vectors there; None if their frame is unknown
+    tables: list[dict[str, Any]] = field(repr=False)
+    warnings: list[str]
+    inferred: list[str]
 
     @cached_property
     def signal(self) -> np.ndarray:
@@ -49,33 +52,92 @@ class Scan:
 
 def read_scan(paths: Sequence[Path], tables: Sequence[Tables], max_b: float | None = None) -> Scan:
     """`tables` has one entry per image, or a single one for the images joined."""
-    opened = [open_image(path) for path in paths]
-    grid, counts = opened[0].grid, [image.n_volumes for image in opened]
-    for image in opened:
-        grid.require(image.grid, image.path)
-        if sum(counts) == 1:
-            raise InputError(f"{image.path} has a single volume. Give the 4-D diffusion series.")
+    if not paths:
+        raise InputError("There is no image. Give one or more.")
+    images = [open_image(path) for path in paths]
     if len(tables) == len(paths):
-        protocol = join([read_protocol(*run) for run in zip(tables, paths, counts, strict=True)])
+        images, tables, schemes = map(list, zip(*map(_own_table, images, tables), strict=True))
     else:
-        tables = [with_sidecars(tables[0], paths, counts)]
-        protocol = read_protocol(tables[0], paths[0], sum(counts))
-    warnings = [warning for own, path in zip(tables, paths, strict=False) for warning in overlooked(own, path)]
-    warnings += _check_gains(opened, protocol, np.repeat(np.arange(len(paths)), counts))
-    if not (used := up_to(protocol, max_b)).all():
-        protocol = protocol.take(used)
-    sources = [located(own, path).given() for own, path in zip(tables, paths, strict=False)]
-    to_scanner: np.ndarray | None = fsl_to_scanner(grid.affine)
-    if tables[0].grad is not None:
-        to_scanner = np.eye(3) if all(is_scanner_frame(str(own.grad)) for own in tables) else None
-    return Scan(
-        ImageSeries(opened, used, [1.0] * len(opened)),
-        protocol,
-        grid,
-        to_scanner,
-        sources,
-        list(dict.fromkeys(warnings)),
-    )
+        tables, schemes = _shared_table(images, tables[0])
+    grid = images[0].grid
+    for image in images:
+        grid.require(image.grid, image.path)
+    clearly_weighted = any(B0_LIMIT < scheme.bvals.max() < 1e6 for scheme in schemes)
+    for scheme, own, image in zip(schemes, tables, images, strict=True):
+        gradients.complete(scheme, own, image.fields, clearly_weighted)
+
+    warnings = [text for own, path in zip(tables, paths, strict=True) for text in gradients.overlooked(own, path)]
+    traces = [gradients.trace_volumes(scheme) for scheme in schemes]
+    for path, trace in zip(paths, traces, strict=True):
+        if trace.any():
+            warnings.append(
+                f"{path}: its last {trace.sum()} volume(s) are weighted but have no direction. They are taken for "
+                "the scanner's trace images, and left out; if they are spherical encodings, give --bshape."
+            )
+    used = ~np.concatenate(traces)
+    to_scanner = _one_frame(schemes, grid)
+    protocol = gradients.to_protocol(schemes, used)
+    gains, inferred = run_gains(images, protocol, used)
+    if not (low := up_to(protocol, max_b)).all():
+        protocol, used[used.copy()] = protocol.take(low), low
+    inferred = list(dict.fromkeys([note for scheme in schemes for note in scheme.notes] + inferred))
+    gradients.tell(inferred)
+    series, sources = ImageSeries(images, used, gains), [own.given() for own in tables]
+    return Scan(series, protocol, grid, to_scanner, sources, list(dict.fromkeys(warnings)), inferred)
+
+
+def _own_table(image: Image, tables: Tables) -> tuple[Image, Tables, Scheme]:
+    tables = gradients.located(tables, image.path, image.table is not None)
+    if image.table is not None and not (tables.grad or tables.bval):
+        scheme = four_columns(image.path, image.table)
+    else:
+        scheme = gradients.read_gradients(tables, image.n_volumes)
+    image = with_volumes(image, len(scheme.bvals))
+    _check_count(scheme, tables, [image])
+    return image, tables, scheme
+
+
+def _shared_table(images: Sequence[Image], tables: Tables) -> tuple[list[Tables], list[Scheme]]:
+    """One table for all images, cut into theirs; each still has its own shapes and timings beside it."""
+    found, total = gradients.located(tables, images[0].path), sum(image.n_volumes for image in images)
+    whole = gradients.read_gradients(found, total)
+    _check_count(whole, found, images)
+    gradients.complete(whole, tables, {})
+    bare, schemes, start = Tables(found.bval, found.bvec, found.grad), [], 0
+    for image in images:
+        part, start = slice(start, start + image.n_volumes), start + image.n_volumes
+        own = {name: values[part] for name, values in whole.per_volume.items()}
+        bvecs = None if whole.bvecs is None else whole.bvecs[part]
+        schemes.append(Scheme(str(image.path), whole.bvals[part], bvecs, whole.frame, own, list(whole.notes)))
+    given: dict[str, Any] = dict.fromkeys(whole.per_volume)
+    return [replace(gradients.beside_image(bare, image.path), **given) for image in images], schemes
+
+
+def _check_count(scheme: Scheme, tables: Tables, images: Sequence[Image]) -> None:
+    volumes, rows = sum(image.n_volumes for image in images), len(scheme.bvals)
+    names = ", ".join(str(image.path) for image in images)
+    if volumes == 1 < rows:
+        raise InputError(f"{names} has a single volume. Give the 4-D diffusion series.")
+    if volumes != rows:
+        remedy = "Give the table that belongs to this image."
+        if volumes == rows + 1:
+            remedy += " If the last volume is the scanner's trace image, add a row with its b and a zero vector."
+        table = tables.grad or tables.bval or "Its header"
+        raise InputError(f"{table} has {rows} b-values, but {names} has {volumes} volumes. {remedy}")
+
+
+def _one_frame(schemes: Sequence[Scheme], grid: Grid) -> np.ndarray | None:
+    """Bring the runs' b-vectors into one frame, and return the 3×3 from that to the scanner's."""
+    frames, rotation = {scheme.frame for scheme in schemes}, fsl_to_scanner(grid.affine)
+    if len(frames) == 1:
+        return {"fsl": rotation, "scanner": np.eye(3), None: None}[frames.pop()]
+    if None in frames:
+        unknown = next(scheme.source for scheme in schemes if scheme.frame is None)
+        raise InputError(f"{unknown} does not say which frame its directions are in. Give all runs one kind of table.")
+    for scheme in schemes:
+        if scheme.frame == "fsl" and scheme.bvecs is not None:
+            scheme.bvecs = scheme.bvecs @ rotation.T
+    return np.eye(3)
 
 
 def up_to(protocol: Protocol, max_b: float | None) -> np.ndarray:
@@ -105,22 +167,3 @@ def tables_per_image(n_images: int, **options: Sequence[object] | None) -> list[
         values = list(given[name]) * (len(tables) // len(given[name]))
         tables = [replace(own, **{name: value}) for own, value in zip(tables, values, strict=True)]  # type: ignore[arg-type]
     return tables
-
-
-def _check_gains(opened: Sequence[Image], protocol: Protocol, run: np.ndarray) -> list[str]:
-    warnings, paths = [], [image.path for image in opened]
-    for echo in protocol.echoes if len(paths) > 1 else ():
-        reference = echo[protocol.is_b0[echo]]
-        runs = np.unique(run[reference])
-        wanted = np.isin(np.arange(len(run)), reference)
-        images = [np.nan_to_num(np.mean(list(opened[r].values(wanted[run == r], None)), 0)) for r in runs]
-        for r, image in zip(runs[1:], images[1:], strict=True):
-            both = images[0] + image
-            bright = both >= both.mean()
-            ratio = image[bright].sum() / max(images[0][bright].sum(), 1e-30)
-            found = f"{paths[r]}: its b = 0 signal is {ratio:.2f} times that of {paths[runs[0]]}"
-            if abs(ratio - 1) > GAIN_LIMIT:
-                raise InputError(f"{found}. Give --te for each run if their echo times differ; else rescale it.")
-            if abs(ratio - 1) > GAIN_WARNING:
-                warnings.append(f"{found}, which biases the maps. Rescale it.")
-    return warnings

@@ -1,4 +1,4 @@
-"""The report's page: one file, with no script and nothing to fetch."""
+"""Pages: each is one file, with no script and nothing to fetch."""
 
 import base64
 import io
@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from sbi_dmri.plots.maps import FLAG_COLOURS
 
 
-def render(**content: Any) -> str:
+def render(template: str, /, **content: Any) -> str:
     """All text is escaped, and figures are embedded."""
     environment = Environment(loader=PackageLoader("sbi_dmri.plots", ""), autoescape=True, undefined=StrictUndefined)
     environment.filters |= {"embedded": _embedded, "percent": _percent, "number": _number}
-    return environment.get_template("report.html").render(colours=FLAG_COLOURS, **content)
+    return environment.get_template(template).render(colours=FLAG_COLOURS, **content)
 
 
 def _embedded(figure: Figure) -> str:

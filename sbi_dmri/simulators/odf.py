@@ -74,12 +74,17 @@ def watson(kappa: Tensor, generator: torch.Generator) -> Tissue:
 def random_lobes(like: Tensor, generator: torch.Generator) -> Tissue:
     """One to three lobes per row of `like`, of random weight, axis and dispersion, and their `p2`."""
     count, weight, sharpness = torch.rand(3, len(like), 3, generator=generator, dtype=like.dtype, device=like.device)
-    present = 3 * count[:, :1] >= torch.arange(3, device=like.device)
+    return lobes_from_uniform(count, weight, sharpness, random_axes((len(like), 3), like, generator))
+
+
+def lobes_from_uniform(count: Tensor, weight: Tensor, sharpness: Tensor, axes: Tensor) -> Tissue:
+    """`random_lobes` from its uniform numbers, [n, 3] each, and its axes."""
+    present = 3 * count[:, :1] >= torch.arange(3, device=count.device)
     weight = -torch.log(weight.clamp_min(1e-9)) * present + 1e-9 * present
     weight = weight / weight.sum(1, keepdim=True)
     # Crossing already lowers p2, so crossing lobes are drawn sharper than single ones.
     lobe_p2 = MAX_LOBE_P2 * torch.where(present[:, 1:2], sharpness.sqrt(), sharpness)
-    return lobes(random_axes((len(like), 3), like, generator), lobe_p2, weight)
+    return lobes(axes, lobe_p2, weight)
 
 
 def lobes(axis: Tensor, lobe_p2: Tensor, weight: Tensor) -> Tissue:

@@ -1,17 +1,18 @@
 """Posteriors kept between runs, each under a key of all that shaped it."""
 
+import contextlib
 import hashlib
 import json
 import logging
-import os
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-from platformdirs import user_cache_dir
 
-from sbi_dmri.acquisition.matching import repetition, signature
+from sbi_dmri._cache import cache_folder
+from sbi_dmri.acquisition.matching import difference, repetition, signature
+from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.posterior import Posterior, b_scale
@@ -26,31 +27,61 @@ log = logging.getLogger("sbi_dmri")
 GENERATION = 1
 
 
-def folder() -> Path:
-    return Path(os.environ.get("SBI_DMRI_CACHE") or user_cache_dir("sbi-dmri"))
-
-
 def key(posterior: Posterior, config: TrainerConfig) -> str:
     """Equal for posteriors that can stand in for each other, trained or not."""
+    model = posterior.model
+    return _hashed([_family(posterior, config), signature(model.protocol, b_scale(model), posterior.is_timed)])
+
+
+def _family(posterior: Posterior, config: TrainerConfig) -> str:
+    """A key of everything but the protocol."""
     model, summary = posterior.model, posterior.features.summary
     prior = [p.scaled(1 / b_scale(model)) for p in model.prior.parameters.values()]
     facts: dict[str, object] = {
         "generation": [GENERATION, checkpoint.FORMAT_VERSION],
         "model": [model.name, model.chosen, fingerprint(model)],
         "prior": [[p.name, f"{p.low:.6g}", f"{p.high:.6g}", p.scale] for p in prior],
-        "protocol": signature(model.protocol, b_scale(model), model.needs_timing or summary.needs_timing),
         "summary": [summary.name, summary.names],
         "noise": asdict(posterior.noise),
         "flow": asdict(posterior.network.config),
         "trainer": asdict(config),
+        "start": posterior.training.get("start"),
     }
-    if "start" in posterior.training:
-        facts["start"] = posterior.training["start"]
-    if isinstance(summary, FascicleFits) and (shared := repetition(model.protocol)) > 1:
-        facts["repetition"] = shared
+    if isinstance(summary, FascicleFits):
+        facts["repetition"] = repetition(model.protocol)
     if isinstance(posterior.features, ResampledFeatures):  # resamples name volumes, so their order matters
         facts["resamples"] = [model.protocol.to_dict(), posterior.features.kept.tolist()]
+    return _hashed(facts)
+
+
+def _hashed(facts: object) -> str:
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def _place(posterior: Posterior, config: TrainerConfig) -> Path:
+    """The file of the first equivalent protocol that was asked for, trained yet or not.
+
+    Keys are rounded, so a little jitter can change one. Each file therefore has its protocol written beside it.
+    """
+    model = posterior.model
+    stem = f"{model.name}-{_family(posterior, config)}"
+
+    def claimed() -> Path | None:
+        for claim in sorted(cache_folder().glob(f"{stem}-*.json")):
+            with contextlib.suppress(OSError, ValueError, KeyError, TypeError):  # half written, or damaged
+                stored = json.loads(claim.read_text())
+                ratio = model.free_water / stored["free_water"]
+                if difference(Protocol(**stored["protocol"]), model.protocol, ratio, posterior.is_timed) is None:
+                    return claim
+        return None
+
+    if (claim := claimed()) is None:
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        with FileLock(cache_folder() / f"{stem}.lock"):
+            if (claim := claimed()) is None:
+                claim = cache_folder() / f"{stem}-{key(posterior, config)[:10]}.json"
+                claim.write_text(json.dumps({"protocol": model.protocol.to_dict(), "free_water": model.free_water}))
+    return claim.with_suffix(".safetensors")
 
 
 def obtain(
@@ -61,33 +92,29 @@ def obtain(
     If it was not, `train` makes it, given a file to keep its progress in. Of several runs that need the
     same posterior, one trains and the others wait.
     """
-    path = folder() / f"{untrained.model.name}-{key(untrained, config)}.safetensors"
-    if found := _cached(path, untrained):
-        return found, path, True
-    lock = FileLock(path.with_suffix(".lock"))
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            log.info("Another run is training the same posterior; waiting for it.")
-            lock.acquire()
-    except OSError as error:
-        raise InputError(
-            f"{path.parent}: the cache cannot be written ({error.strerror}). Set SBI_DMRI_CACHE to another folder."
-        ) from error
-    try:
+        path = _place(untrained, config)
         if found := _cached(path, untrained):
             return found, path, True
-        if path.exists():
-            log.warning("The cached posterior %s is damaged, and will be replaced.", path)
-        state = path.with_suffix(".partial")
-        trained = train(state)
-        checkpoint.save(trained, path)
-        state.unlink(missing_ok=True)
-        return trained, path, False
-    finally:
-        lock.release()
+        with contextlib.ExitStack() as held:
+            try:
+                held.enter_context(FileLock(path.with_suffix(".lock"), timeout=0))
+            except Timeout:
+                log.info("Another run is training the same posterior; waiting for it.")
+                held.enter_context(FileLock(path.with_suffix(".lock")))
+            if found := _cached(path, untrained):
+                return found, path, True
+            if path.exists():
+                log.warning("The cached posterior %s is damaged, and will be replaced.", path)
+            state = path.with_suffix(".partial")
+            trained = train(state)
+            checkpoint.save(trained, path)
+            state.unlink(missing_ok=True)
+            return trained, path, False
+    except OSError as error:
+        raise InputError(
+            f"{cache_folder()}: the cache cannot be written ({error.strerror}). Set SBI_DMRI_CACHE to another folder."
+        ) from error
 
 
 def _cached(path: Path, wanted: Posterior) -> Posterior | None:

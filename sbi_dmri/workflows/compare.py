@@ -147,8 +147,8 @@ def compare(
 
 
 def _own_sigma(voxels: Voxels, kept: np.ndarray, noise: Noise) -> np.ndarray | None:
-    """An estimated σ is estimated again from the `kept` volumes, since the others must not reach the fit."""
-    if voxels.sigma_method == "given" or voxels.sigma is None:
+    """A σ from residuals is estimated again from the `kept` volumes, since the others must not reach the fit."""
+    if np.ndim(voxels.sigma_error) == 0 or voxels.sigma is None:
         return voxels.noise_inputs()
     subset = replace(
         voxels, protocol=voxels.protocol.take(kept), signal=voxels.signal[:, kept], sigma=None, warnings=[]

@@ -39,6 +39,8 @@ def fit(
     mask: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
     noise: Noise | str | None = None,
+    denoise: bool = False,
+    denoised: bool = False,
     prior: PriorChanges | None = None,
     free_water_diffusivity: float | None = None,
     ventricles: ArrayLike | None = None,
@@ -60,6 +62,8 @@ def fit(
         sigma: the noise of one real channel in the signal's units, as a number or a map. Without it, σ is
             estimated, or where that is impossible, averaged over.
         noise: a `Noise`, or the kind of one. The default is Rician, unless negative values are common.
+        denoise: denoise the image by MP-PCA, once σ has been estimated.
+        denoised: it is denoised already, and `sigma` is that of the original.
         ventricles: a mask in which to measure the free-water diffusivity.
         steps: train a posterior for this protocol, for so many steps, even where one is shipped.
         chunk_size: how many voxels are worked on at once; it changes nothing but rounding.
@@ -69,13 +73,15 @@ def fit(
     where = torch_device(device)
     if chunk_size < 1:
         raise InputError(f"chunk_size is {chunk_size}. Give 1 or more.")
+    if denoise and denoised:
+        raise InputError("The scan is said to be denoised already. Leave out --denoise or --denoised.")
     given, path = _given_posterior(posterior, model, steps)
     voxels = Voxels.select(signal, protocol, mask)
     warnings = Warnings()
     source = str(path or "The posterior")
     fixed = given if given and not given.serves_any_protocol else None
     chosen_noise = fixed.noise if fixed else noise_rules.default(voxels, noise, warnings)
-    chosen_noise = noise_rules.settle(voxels, sigma, chosen_noise, source if fixed else None, warnings)
+    chosen_noise = noise_rules.settle(voxels, sigma, chosen_noise, source if fixed else None, warnings, denoised)
     free_water = noise_rules.free_water(signal, voxels, chosen_noise, ventricles, free_water_diffusivity)
     built = _model(model, given, protocol, prior, free_water, model_options)
     if given is not None:
@@ -85,6 +91,8 @@ def fit(
     log.info("Mask: %s (%d voxels).", voxels.mask_method, len(voxels.status))
     warnings.extend(voxels.warnings + structural_warnings(built) + protocol_warnings(protocol))
     snr = noise_rules.screen(voxels, chosen_noise, warnings)
+    if denoise:
+        voxels.signal = noise_rules.denoise(signal, voxels)
     snrs = voxels.snr()
     levels = None if snrs is None else NoiseLevels.of(snrs, voxels.usable_error())
     if given is None:
@@ -106,7 +114,7 @@ def fit(
     scores = test.scores(found.checks)
     warnings.extend(voxels.losses() + misfit_warnings(scores > 1, voxels.sigma is not None))
     warnings.extend(bound_warnings(built, {name: own["median"][scores <= 1] for name, own in found.statistics.items()}))
-    record = _record(used, voxels, snr) | {"notes": notes} | choice.record()
+    record = _record(used, voxels, snr) | {"notes": notes, "denoised": denoise or denoised} | choice.record()
     record["misfit"] = {"share": float(np.mean(scores > 1)) if scores.size else 0.0}
     shape = signal.shape if isinstance(signal, Series) else np.shape(signal)
     return Result(measurements, voxels, shape[:-1], found, scores, warnings.found, record)
@@ -144,9 +152,10 @@ def _model(
 
 def _check_settings(given: Posterior, noise: Noise | str | None, summary: str | None, source: str) -> None:
     remedy = "Leave out that option, or the checkpoint."
-    kind, coils = (noise.kind, noise.coils) if isinstance(noise, Noise) else (noise, given.noise.coils)
-    if noise is not None and (kind, coils) != (given.noise.kind, given.noise.coils):
-        raise InputError(f"{source} was trained for {given.noise.kind} noise, {given.noise.coils} coil(s). {remedy}")
+    own = given.noise.kind, given.noise.coils, given.noise.scatter
+    asked = (noise.kind, noise.coils, noise.scatter) if isinstance(noise, Noise) else (noise, *own[1:])
+    if noise is not None and asked != own:
+        raise InputError(f"{source} was trained for {own[0]} noise, {own[1]} coil(s), scatter {own[2]:g}. {remedy}")
     if summary not in (None, given.features.summary.name):
         raise InputError(f"{source} was trained on the summary {given.features.summary.name}. {remedy}")
 

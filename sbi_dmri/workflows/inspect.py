@@ -21,7 +21,7 @@ def inspect_protocol(protocol: Protocol) -> dict[str, Any]:
 def inspect_scan(
     scan: Scan, mask: np.ndarray | None, sigma: np.ndarray | float | None, ventricles: np.ndarray | None
 ) -> dict[str, Any]:
-    found = inspect_protocol(scan.protocol) | {"shape": list(scan.grid.shape)}
+    found = inspect_protocol(scan.protocol) | {"shape": list(scan.grid.shape), "inferred": scan.inferred}
     if found["warnings"]:
         return found
     voxels = Voxels.select(scan.series, scan.protocol, mask)
@@ -29,6 +29,7 @@ def inspect_scan(
     coils = None if real_valued else 1
     if sigma is None:
         voxels.estimate_sigma(coils)
+        voxels.allow_for_denoising(coils, False)
     else:
         voxels.set_sigma(sigma, coils)
     noise: dict[str, Any] = {"kind": "gaussian" if real_valued else "rician", "sigma": None, "snr": None}

@@ -102,6 +102,7 @@ def methods(result: Result) -> tuple[str, list[str]]:
         f"for a free-water diffusivity of {model.free_water:g} µm²/ms.",
         f"It read {_SUMMARIES.get(summary, f'the summary statistics {summary}')}.",
         *model.notes(),
+        *["The scan was denoised, and σ was that of the original."] * result.record["denoised"],
         f"Priors were uniform unless stated: {priors}. The noise level was {sigma}.",
         coverage,
         "Maps show posterior means. A test of the shells' means and scatter flagged",

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_dmri.errors import InputError
-from sbi_dmri.inference.series import Series
+from sbi_dmri.inference.denoising import mppca
+from sbi_dmri.inference.series import Series, as_series
 from sbi_dmri.inference.status import Status
 from sbi_dmri.inference.voxels import Voxels
 from sbi_dmri.simulators.noise import AVERAGED_SNR_MAX, UNKNOWN_SNR_MIN, Noise
@@ -16,6 +17,13 @@ from sbi_dmri.workflows.runtime import Warnings
 log = logging.getLogger("sbi_dmri")
 
 _SNR_MARGIN = 0.8  # a voxel this far below the training range still resembles noisy draws from its edge
+
+
+def from_options(kind: str | None, coils: int | None, scatter: float | None) -> Noise | None:
+    if kind is None and coils is None and scatter is None:
+        return None
+    kind = kind or ("rician" if coils is None else "ncchi")
+    return Noise(kind, 1 if coils is None else coils, scatter=1.0 if scatter is None else scatter)
 
 
 def free_water(
@@ -42,16 +50,26 @@ def default(voxels: Voxels, noise: Noise | str | None, warnings: Warnings) -> No
     return chosen
 
 
-def settle(voxels: Voxels, sigma: ArrayLike | None, noise: Noise, fixed_by: str | None, warnings: Warnings) -> Noise:
+def settle(
+    voxels: Voxels,
+    sigma: ArrayLike | None,
+    noise: Noise,
+    fixed_by: str | None,
+    warnings: Warnings,
+    denoised: bool = False,
+) -> Noise:
     """Give `voxels` their σ, and return the noise to train for. `fixed_by` names a posterior already trained."""
     if not voxels.usable.any():
         raise InputError("No voxel in the mask has a finite, positive signal. Check the image and the mask.")
     if fixed_by and noise.kind != "gaussian" and voxels.is_real_valued():
         warnings.add(f"Many values are negative, but the posterior expects magnitudes ({noise.kind} noise).")
     if sigma is not None:
-        voxels.set_sigma(sigma, noise.magnitude_coils)
+        voxels.set_sigma(sigma, noise.magnitude_coils, denoised or noise.scatter < 1)
+    elif noise.scatter < 1:
+        raise InputError("With a scatter below 1, the scan cannot tell the σ that sets its floor. Give --sigma too.")
     else:
         voxels.estimate_sigma(noise.magnitude_coils)
+        voxels.allow_for_denoising(noise.magnitude_coils, denoised)
     if voxels.sigma is not None:
         log.info("σ: %s; median %.3g.", voxels.sigma_method, np.nanmedian(voxels.sigma))
         if not noise.known and sigma is not None:
@@ -73,6 +91,13 @@ def without_sigma(noise: Noise, warnings: Warnings) -> Noise:
         f"{noise.snr_max:g}. Give --sigma for sharper intervals, and to see more than gross misfit."
     )
     return noise
+
+
+def denoise(signal: ArrayLike | Series, voxels: Voxels) -> np.ndarray:
+    """The denoised signal of `voxels`; any that MP-PCA cannot reach stay as they are."""
+    log.info("Denoising by MP-PCA, which takes about a minute for every 50,000 voxels.")
+    clean = mppca(as_series(signal), voxels.mask)
+    return np.where(np.isnan(clean) | ~voxels.usable[:, None], voxels.signal, clean)
 
 
 def screen(voxels: Voxels, noise: Noise, warnings: Warnings) -> float | None:

@@ -2,15 +2,18 @@
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.gradients import PER_VOLUME, Tables, per_volume, read_protocol
+from sbi_dmri.io.gradients import PER_VOLUME, Tables, per_volume, read_protocol, tell
 
 
-def choose_protocol(name: str | None, tables: Tables) -> Protocol:
+def choose_protocol(name: str | None, tables: Tables, notes: list[str] | None = None) -> Protocol:
     """Shapes and timings in `tables` replace those of a named protocol."""
     if name is None:
-        return read_protocol(tables)
+        return read_protocol(tables, notes)
     if tables.bval or tables.bvec or tables.grad:
         raise InputError(f"Both the protocol {name} and gradient tables are given. Give one or the other.")
     protocol = Protocol.named(name)
-    changes = {key: per_volume(key, getattr(tables, key), len(protocol)) for key in PER_VOLUME}
-    return Protocol(**protocol.to_dict() | {key: value for key, value in changes.items() if value is not None})
+    found: list[str] = []
+    given = {key: value for key in PER_VOLUME if (value := getattr(tables, key)) is not None}
+    changes = {key: per_volume(key, value, len(protocol), found) for key, value in given.items()}
+    tell(found, notes)
+    return Protocol(**protocol.to_dict() | changes)

@@ -40,6 +40,7 @@ def write_report(
         rows[name] = parameter_row(cut, unit, maps | {"width": maps["q95"] - maps["q05"], "misfit": misfit})
     paragraph, references = methods(result)
     page = render(
+        "report.html",
         title=title,
         model=result.posterior.model.name,
         verdict=_verdict(result, parameters),

@@ -80,7 +80,7 @@ def test_samples_on_disk_are_those_of_the_result(command, dwi, out, trained, pha
     assert np.unique(expected[28, 10]).size == 5
 
 
-def test_several_images_are_one_acquisition(command, refused, dwi, out, trained, phantom, tmp_path):
+def test_several_images_are_one_acquisition(command, dwi, out, trained, phantom, tmp_path):
     halves = np.arange(141).reshape(-1, 3).T
     for index, volumes in enumerate(halves):
         write_protocol(phantom.protocol.take(volumes), tmp_path / f"run{index}")
@@ -89,7 +89,8 @@ def test_several_images_are_one_acquisition(command, refused, dwi, out, trained,
     assert command("fit", dwi, *rest, out / "whole")[0] == command("fit", *runs, *rest, out / "parts")[0] == 0
     np.testing.assert_allclose(load(out / "whole/f.nii.gz"), load(out / "parts/f.nii.gz"), atol=1e-3)
     save(runs[1], 800 * phantom.signal[..., halves[1]])
-    assert "run1.nii: its b = 0 signal is 1.60 times" in refused("fit", *runs, *rest, out / "scaled")
+    assert "run1.nii is divided by 1.6" in command("fit", *runs, *rest, out / "scaled")[2]
+    assert np.abs(load(out / "whole/f.nii.gz") - load(out / "scaled/f.nii.gz")).mean() < 2e-3
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -1,4 +1,6 @@
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,7 @@ from sbi_dmri.acquisition.named import NAMES
 from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.simulators.catalogue import MODELS
 from sbi_dmri.summaries.catalogue import SUMMARIES
-from sbi_dmri.workflows.hydra_app import config_folder
+from sbi_dmri.training.shipped import packaged
 
 QUICK = ("trainer.steps=10", "trainer.check_size=100", "trainer.batch_size=64")
 
@@ -71,7 +73,7 @@ def test_bad_settings_are_refused(refused, arguments, cause):
 
 @pytest.mark.parametrize(("group", "names"), [("model", MODELS), ("protocol", NAMES), ("summary", SUMMARIES)])
 def test_every_choice_has_a_config(group, names):
-    assert set(names) <= {path.stem for path in (config_folder() / group).iterdir()}
+    assert set(names) <= {path.stem for path in (packaged("configs") / group).iterdir()}
 
 
 def test_the_how_to_on_a_model_of_ones_own(command, refused, monkeypatch):
@@ -90,3 +92,11 @@ def test_the_how_to_on_a_model_of_ones_own(command, refused, monkeypatch):
         load_posterior("runs/mine")
     Path("my_model.py").write_text(model.replace('stick(encoding, p["D"])', 'stick(encoding, 0.5 * p["D"])'))
     assert "has changed" in refused(*line.split(), "--overwrite")
+
+
+def test_a_sweep_goes_through_submitit(tmp_path):
+    settings = ["protocol=coelho_sde", "trainer.steps=3", "trainer.check_size=100", f"out={tmp_path}"]
+    arguments = ["train", "--multirun", "hydra/launcher=submitit_local", "model=noddi,dti", *settings]
+    subprocess.run([sys.executable, "-m", "sbi_dmri", *arguments], check=True)
+    assert [load_posterior(tmp_path / job).model.name for job in "01"] == ["noddi", "dti"]
+    assert list((tmp_path / ".submitit").glob("*/*_result.pkl"))

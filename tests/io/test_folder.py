@@ -1,4 +1,6 @@
 import errno
+import subprocess
+import sys
 
 import pytest
 
@@ -45,3 +47,19 @@ def test_a_folder_that_is_not_ours_is_never_overwritten(tmp_path):
     (tmp_path / "thesis").write_text("mine")
     with pytest.raises(InputError, match="not overwritten"):
         write(tmp_path, {"f": "1"}, overwrite=True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="folders are exchanged in one step only on Linux")
+def test_a_killed_overwrite_leaves_a_whole_result_and_the_next_run_clears_up(tmp_path):
+    out, new = tmp_path / "out", {"f": "2", "g": "2"}
+    write(out, {"f": "1", "g": "1"})
+    script = (
+        "import os, pathlib, sys; from sbi_dmri.io.folder import output_folder\n"
+        "sys.addaudithook(lambda event, words: event == 'os.remove' and str(words[0])[-1] == 'g' and os._exit(9))\n"
+        "with output_folder(pathlib.Path(sys.argv[1]), True, 'fit', {}) as folder:\n"
+        "    [(folder / name).write_text('2') for name in 'fg']"
+    )
+    assert subprocess.run([sys.executable, "-c", script, out]).returncode == 9
+    assert contents(out) == new and len(list(tmp_path.iterdir())) == 2
+    write(out, new, overwrite=True)
+    assert list(tmp_path.iterdir()) == [out]

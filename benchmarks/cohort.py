@@ -1,0 +1,78 @@
+"""A hundred small subjects on a scheduler with two workers, and the memory of each process as they go by."""
+
+import contextlib
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+from distributed import Client
+from scipy.spatial.transform import Rotation
+
+import sbi_dmri
+from benchmarks.common import run_parts
+from sbi_dmri.io.gradients import write_protocol
+from sbi_dmri.io.grid import Grid
+from sbi_dmri.io.maps import write_image
+
+
+def write_subject(root, label, seed, prior=None, session=None):
+    """A crop of 6×6×2 voxels, with its own rotation and jitter of one protocol."""
+    rng, tables = np.random.default_rng(seed), sbi_dmri.Protocol.named("coelho_sde").to_dict()
+    bvals = np.round(tables["bvals"] * rng.uniform(0.99, 1.01, len(tables["bvals"])))
+    protocol = sbi_dmri.Protocol(bvals, Rotation.random(rng=rng).apply(tables["bvecs"]))
+    tissue = prior or {"ndi": (0.4, 0.6), "odi": (0.2, 0.4), "fwf": (0, 0.1)}
+    signal = 900 * sbi_dmri.simulate(protocol.rounded(), "noddi", 72, snr=40, prior=tissue, seed=seed).signal
+    parts = [f"sub-{label}", *([f"ses-{session}"] if session else [])]
+    stem = root.joinpath(*parts, "dwi", "_".join([*parts, "dwi"]))
+    write_image(stem.with_suffix(".nii.gz"), signal.reshape(6, 6, 2, -1), Grid.plain((6, 6, 2)))
+    write_protocol(protocol, stem)
+    return stem.with_suffix(".nii.gz")
+
+
+@contextlib.contextmanager
+def cluster(folder):
+    """A client of `dask scheduler` and two `dask worker` processes on loopback, which are restarted if they die."""
+    dask, file = [sys.executable, "-m", "dask"], folder / "scheduler.json"
+    shared = ["--host", "127.0.0.1", "--scheduler-file", file, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    commands = [["scheduler", "--port", "0"], ["worker", "--nworkers", "2", "--nthreads", "1", "--memory-limit", "0"]]
+    with (folder / "dask.log").open("w") as log:
+        started = [subprocess.Popen([*dask, *words, *shared], stdout=log, stderr=log, cwd=folder) for words in commands]
+    try:
+        with Client(scheduler_file=str(file), timeout=60, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=60)
+            yield client
+    finally:
+        for process in started:
+            for own in [*psutil.Process(process.pid).children(recursive=True), process]:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    own.kill()
+            process.wait()
+
+
+def hundred_subjects():
+    with tempfile.TemporaryDirectory() as name, cluster(Path(name)) as client:
+        root, out = Path(name, "bids"), Path(name, "out")
+        for number in range(100):
+            write_subject(root, f"{number:03d}", number)
+        arguments = ["cohort", root, out, "--model", "noddi", "--scheduler", client.scheduler.address]
+        run = subprocess.Popen([sys.executable, "-m", "sbi_dmri", *arguments], stderr=subprocess.DEVNULL)
+        watched = [run.pid, *client.run(lambda: __import__("os").getpid()).values()]
+        megabytes = {}
+        while run.poll() is None:
+            done = len(list(out.glob("sub-*/dwi/run.json")))
+            if done < 100:
+                megabytes[done // 20 * 20 + 20] = [psutil.Process(pid).memory_info().rss / 1e6 for pid in watched]
+            time.sleep(0.5)
+        records = [json.loads(path.read_text("utf-8")) for path in out.glob("sub-*/dwi/run.json")]
+    posteriors = {tuple(scan["posterior"]) for record in records for scan in record["scans"].values()}
+    figures = {"status": run.returncode, "finished": len(records), "posteriors": len(posteriors)}
+    return figures | {"megabytes_of_client_and_workers": megabytes}
+
+
+if __name__ == "__main__":
+    run_parts({"hundred_subjects": hundred_subjects})

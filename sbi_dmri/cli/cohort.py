@@ -1,0 +1,84 @@
+"""Fit every subject of a BIDS dataset, and write BIDS derivatives."""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sbi_dmri.cli import options as shared
+from sbi_dmri.errors import InputError
+
+log = logging.getLogger("sbi_dmri")
+
+SOME_FAILED = 1
+
+
+def add_options(parser: ArgumentParser) -> None:
+    parser.epilog = "In any option's path, {subject} and {session} stand for the labels, without sub- and ses-."
+    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="raw BIDS, or QSIPrep's derivatives")
+    parser.add_argument("out", type=Path, metavar="OUT_DIR")
+    parser.add_argument(
+        "level", nargs="?", choices=("participant", "group"), help="only the fits, or only the summary (default: both)"
+    )
+    for name in ("participant", "session"):
+        flags = f"--{name}-label", f"--{name}_label"
+        parser.add_argument(*flags, nargs="+", action="extend", default=[], metavar="LABEL", help="(default: all)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster (default: local processes)")
+    parser.add_argument("--workers", type=int, metavar="N", help="local processes (default: one a core, up to 4)")
+    parser.add_argument("--overwrite", action="store_true", help="redo sessions that are up to date too")
+    shared.add_seed(parser)
+    shared.add_fitting(parser)
+
+
+def run(options: Namespace) -> int:
+    from sbi_dmri.io import bids
+    from sbi_dmri.workflows.cohort import group
+    from sbi_dmri.workflows.cohort.cluster import run_sessions
+    from sbi_dmri.workflows.cohort.session import FAILED, Cohort
+
+    root, out = options.bids_dir.absolute(), options.out.absolute()
+    if not (sessions := bids.sessions(root, options.participant_label, options.session_label)):
+        raise InputError(f"{root} has no sub-*/dwi or sub-*/ses-*/dwi. Give the top folder of a BIDS dataset.")
+    if options.workers is not None and (options.workers < 1 or options.scheduler):
+        raise InputError("--workers counts local processes. Give 1 or more, and no --scheduler.")
+    scans, settings = _absolute(shared.scan_files(options, [])), _absolute(shared.fit_options(options))
+    if settings.model and ".py:" in settings.model:
+        settings = replace(settings, model=str(Path(settings.model).absolute()))
+    cohort = Cohort(root, out, replace(scans, tables=[_absolute(scans.tables[0])]), settings, options.overwrite)
+    outcomes = []
+    if options.level != "group":
+        from sbi_dmri.workflows.fit_files import check_options
+
+        check_options(settings, options.threads)
+        group.prepare(cohort)
+        outcomes = run_sessions(cohort, sessions, options.scheduler, options.workers, options.threads)
+    elif not bids.sessions(out) or out.samefile(root):
+        raise InputError(f"{out} holds no results. Run the level `participant` first.")
+    else:
+        group.prepare(cohort)
+    if options.level != "participant":
+        group.summarise(cohort, outcomes)
+        log.info("Wrote %s and %s.", out / "regions.tsv", out / "group.html")
+    if failed := sorted(outcome.session.name for outcome in outcomes if outcome.state == FAILED):
+        log.warning("%d of %d failed: %s. See %s.", len(failed), len(outcomes), ", ".join(failed), out / "logs")
+    return SOME_FAILED if failed else 0
+
+
+def _absolute(settings: Any) -> Any:
+    """Workers have a working folder of their own."""
+    files = ("sigma", "bval", "bvec", "grad", "bshape", "small_delta", "big_delta", "te")
+    changes = {
+        name: type(value)(Path(value).absolute())
+        for name, value in vars(settings).items()
+        if isinstance(value, Path) or (name in files and value and not _is_number(value))
+    }
+    return replace(settings, **changes)
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,40 @@
+"""Voxels as a table of text or a NumPy file, with no place in a scanner."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from sbi_dmri.errors import InputError
+from sbi_dmri.io.grid import Grid
+from sbi_dmri.io.text import read_table
+from sbi_dmri.io.volumes import Image, held
+
+SUFFIXES = (".npy", ".txt", ".csv", ".tsv", ".dat")
+
+
+def open_table(path: Path) -> Image:
+    """The volumes are along its last axis, until `with_volumes` finds otherwise."""
+    is_array = path.suffix.lower() == ".npy"
+    values = np.lib.format.open_memmap(path, "r") if is_array else read_table(path)
+    if values.dtype.kind not in "biuf" or not 1 <= values.ndim <= 4 or not values.size:
+        raise InputError(f"{path} holds {values.dtype} of shape {values.shape}. Give real numbers, [voxels, volumes].")
+    return _image(path, np.atleast_2d(values))
+
+
+def with_volumes(image: Image, n: int) -> Image:
+    """A table that has `n` rows, and not `n` columns, is transposed."""
+    if image.rows is None or len(image.rows) != n or n == 1:
+        return image
+    if image.n_volumes == n:
+        raise InputError(
+            f"{image.path} has {n} rows and {n} columns, so either could be the volumes. Add or remove a voxel."
+        )
+    return _image(image.path, image.rows.T)
+
+
+def _image(path: Path, values: np.ndarray) -> Image:
+    grid = Grid.plain(values.shape[:-1])
+    grid.header["qform_code"] = grid.header["sform_code"] = 0
+    image = Image(path, grid, values.shape[-1], held(lambda: values.reshape(*grid.shape, -1)))
+    return replace(image, rows=values) if values.ndim == 2 else image

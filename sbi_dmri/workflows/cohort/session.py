@@ -1,0 +1,201 @@
+"""One session of one subject. Any number of attempts at it, even at once, leave one whole result."""
+
+import contextlib
+import hashlib
+import json
+import re
+import shutil
+import traceback
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from sbi_dmri._version import __version__
+from sbi_dmri.errors import InputError
+from sbi_dmri.io import bids
+from sbi_dmri.io.atomic import replacing
+from sbi_dmri.io.folder import RECORD, output_folder, write_json
+from sbi_dmri.io.gradients import Tables, located
+from sbi_dmri.io.labels import names_beside, write_rows
+from sbi_dmri.workflows.jobs import FitOptions, ScanFiles, read_inputs
+
+FITTED, SKIPPED, FAILED = "fitted", "up to date", "failed"
+_TEMPLATES = ("mask", "sigma", "ventricles", "labels", "label_names")
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Paths are absolute. Those in `scans` may hold {subject} and {session}; its one `Tables` holds for each run."""
+
+    root: Path
+    out: Path
+    scans: ScanFiles
+    options: FitOptions
+    overwrite: bool = False
+
+    def failure_log(self, session: bids.Session) -> Path:
+        return self.out / "logs" / f"{session.name}.txt"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    session: bids.Session
+    state: str
+    message: str = ""
+
+
+def process(cohort: Cohort, session: bids.Session, attempt: str) -> Outcome:
+    """`attempt` names this run of the command, so that `overwrite` redoes a session once, however often it is tried."""
+    try:
+        locks = cohort.out / ".locks"
+        locks.mkdir(exist_ok=True)
+        with FileLock(locks / f"{session.name}.lock"):
+            outcome = _process(cohort, session, attempt)
+            cohort.failure_log(session).unlink(missing_ok=True)
+            return outcome
+    except InputError as error:
+        return failure(cohort, session, str(error))
+    except OSError as error:
+        return failure(cohort, session, f"{error.filename}: {error.strerror}. Check the file, and the free space.")
+    except Exception as error:  # whatever one subject does, the rest go on
+        return failure(cohort, session, f"{type(error).__name__}: {error}", traceback.format_exc())
+
+
+def failure(cohort: Cohort, session: bids.Session, message: str, details: str = "") -> Outcome:
+    with contextlib.suppress(InputError), replacing(cohort.failure_log(session)) as file:  # the disk may be full
+        file.write_text(f"{' '.join(message.split())}\n{details}", encoding="utf-8", errors="backslashreplace")
+    return Outcome(session, FAILED, message)
+
+
+def finished(folder: Path) -> dict[str, Any] | None:
+    """The record of a whole result."""
+    try:
+        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
+        whole = record["command"] == "cohort" and all((folder / name).is_file() for name in record["files"])
+        return record if whole and not record.get("incomplete") else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def _process(cohort: Cohort, session: bids.Session, attempt: str) -> Outcome:
+    found = bids.acquisitions(cohort.root, session)
+    scans = [_scan_files(cohort, session, acquisition) for acquisition in found]
+    out = cohort.out / session.folder
+    earlier = finished(out) or {}
+    sources = {
+        name: _stamp(path, earlier.get("sources", {}).get(name)) for name, path in _sources(cohort, scans).items()
+    }
+    settings = _hashed([__version__, asdict(cohort.options), asdict(cohort.scans)])
+    contents = {name: stamp["sha256"] for name, stamp in sources.items()}
+    fingerprint = _hashed([settings, contents, [[own.stem, len(own.images)] for own in found]])
+    if earlier.get("fingerprint") == fingerprint and (not cohort.overwrite or earlier["attempt"] == attempt):
+        return Outcome(session, SKIPPED)
+
+    record: dict[str, Any] = {"fingerprint": fingerprint, "settings": settings, "attempt": attempt}
+    record |= {"sources": sources, "scans": {}}
+    with output_folder(out, True, "cohort", record) as folder:
+        for acquisition, files in zip(found, scans, strict=True):
+            record["scans"][acquisition.stem] = _fit(acquisition, files, cohort.options, folder)
+    return Outcome(session, FITTED, f"{sum(len(scan['warnings']) for scan in record['scans'].values())} warning(s)")
+
+
+def _hashed(facts: object) -> str:
+    return hashlib.sha256(json.dumps(facts, sort_keys=True, default=str).encode()).hexdigest()
+
+
+def _scan_files(cohort: Cohort, session: bids.Session, acquisition: bids.Acquisition) -> ScanFiles:
+    def filled(template: Any) -> Any:
+        text = str(template).replace("{subject}", session.subject).replace("{session}", session.session)
+        return type(template)(text) if isinstance(template, str | Path) else template
+
+    given = {name: filled(value) for name, value in vars(cohort.scans.tables[0]).items() if value}
+    tables = [
+        located(replace(Tables(sidecars=own.sidecars) if "grad" in given else own, **given), image)
+        for own, image in zip(acquisition.tables, acquisition.images, strict=True)
+    ]
+    others = {name: filled(getattr(cohort.scans, name)) for name in _TEMPLATES}
+    others["mask"] = others["mask"] or acquisition.mask
+    return replace(cohort.scans, dwi=acquisition.images, tables=tables, **others)
+
+
+def _sources(cohort: Cohort, scans: list[ScanFiles]) -> dict[str, Path]:
+    """Every file that the result depends on; those of the dataset are named from its root, so that it can move."""
+    checkpoint = cohort.options.checkpoint
+    named: list[Any] = [checkpoint, checkpoint and checkpoint / "posterior.safetensors"]
+    named.append((cohort.options.model or "").rpartition(":")[0])
+    for files in scans:
+        named += [
+            *files.dwi,
+            *(getattr(files, name) for name in _TEMPLATES),
+            files.labels and names_beside(files.labels),
+        ]
+        named += [value for tables in files.tables for value in (*vars(tables).values(), *tables.sidecars)]
+    paths = [Path(name) for name in named if isinstance(name, str | Path) and Path(name).is_file()]
+    return {str(path.relative_to(cohort.root) if path.is_relative_to(cohort.root) else path): path for path in paths}
+
+
+def _stamp(path: Path, earlier: dict[str, Any] | None) -> dict[str, Any]:
+    """Its content's hash, which is not computed again for a file that nothing has touched."""
+    status = path.stat()
+    seen = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+    if earlier and earlier["seen"] == seen:
+        return earlier
+    with path.open("rb") as file:
+        return {"seen": seen, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+
+
+def _fit(acquisition: bids.Acquisition, files: ScanFiles, options: FitOptions, folder: Path) -> dict[str, Any]:
+    """Write what `fit` would, under BIDS names, and return the figures that the group's page needs."""
+    inputs = read_inputs(files)
+    inputs.scan.warnings.extend(acquisition.warnings)
+
+    from sbi_dmri.workflows.fit_files import fit_inputs, write_result
+    from sbi_dmri.workflows.outputs import run_record
+    from sbi_dmri.workflows.regions import region_table
+
+    result, plain = fit_inputs(inputs, options, progress=False), folder / "plain"
+    write_result(plain, result, inputs, options)
+    regions = [row | {"label": 0} for row in region_table(result, result.status > 0, {1: "mask"})]
+    regions += [] if inputs.labels is None else region_table(result, inputs.labels, inputs.names)
+    write_rows(plain / "regions.tsv", regions)
+    prefix = f"{acquisition.stem}_model-{_label(result.record['model'])}"
+    for path in sorted(path for path in plain.rglob("*") if path.is_file()):
+        target = folder / f"{prefix}_{_bids_name(path.relative_to(plain))}"
+        if target.exists():
+            raise InputError(f"Two of the model's parameters would both be named {target.name} in BIDS. Rename one.")
+        path.rename(target)
+    shutil.rmtree(plain)
+    record = run_record(result, inputs.record, options.seed)
+    write_json(folder / f"{prefix}_dwimap.json", {"Sources": inputs.record["dwi"]} | record)
+    for name, unit in result.units.items():
+        write_json(folder / f"{prefix}_param-{_label(name)}_dwimap.json", {"Parameter": name, "Units": unit or "1"})
+    figures = {"voxels": record["voxels"]["fitted"], "snr": record["noise"]["median_snr"]}
+    figures["misfit"] = record["misfit"]["share"]
+    figures |= {row["parameter"]: row["median"] for row in regions if row["label"] == 0}
+    return {
+        "prefix": prefix,
+        "model": record["model"],
+        "figures": {key: None if value != value else value for key, value in figures.items()},
+        "shells": [[float(f"{shell['b']:.2g}"), shell["n"]] for shell in record["protocol"]["shells"]],
+        "posterior": [record["posterior_source"], record["checkpoint"]["sha256"]],
+        "warnings": result.warnings,
+    }
+
+
+def _label(name: str) -> str:
+    return re.sub("[^A-Za-z0-9]", "", name)
+
+
+def _bids_name(path: Path) -> str:
+    """What follows the model's entity, for a file of `fit`."""
+    name, _, extension = path.name.partition(".")
+    if extension != "nii.gz":
+        return path.name
+    if path.parent.name == "posterior":
+        parameter, _, statistic = name.rpartition("_")
+        return f"param-{_label(parameter)}_desc-{statistic}_dwimap.nii.gz"
+    if path.parent.name == "qc":
+        return f"desc-{_label(name)}_dwimap.nii.gz"
+    return f"param-{_label(name)}{f'_desc-{path.parent.name}' if path.parent.name else ''}_dwimap.nii.gz"
