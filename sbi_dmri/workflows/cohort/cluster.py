@@ -36,7 +36,7 @@ def run_sessions(
     outcomes, shared = [], (uuid.uuid4().hex, str(cache_folder().absolute()), threads, __version__)
     with _client(scheduler, workers) as client:
         futures = {client.submit(_on_worker, cohort, session, *shared, pure=False): session for session in sessions}
-        for future in distributed.as_completed(futures):
+        for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 outcome = future.result()
             except distributed.KilledWorker:
