@@ -1,5 +1,6 @@
 """Well-spread gradient directions."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -20,3 +21,14 @@ def spread_directions(n: int) -> np.ndarray:
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     axes.flags.writeable = False
     return axes
+
+
+def spread_shells(counts: Sequence[int], apart: bool) -> list[np.ndarray]:
+    """Well-spread axes for each shell. If `apart`, each is turned to fall between those of the shells before it."""
+    rng = np.random.default_rng(0)
+    found: list[np.ndarray] = []
+    for count in counts:
+        turned = spread_directions(count) @ np.linalg.qr(rng.normal(size=(200 if apart and found else 1, 3, 3)))[0]
+        earlier = np.concatenate([np.zeros((1, 3)), *found])
+        found.append(min(turned, key=lambda axes: np.sum(1 / (1.001 - (axes @ earlier.T) ** 2))))
+    return found

@@ -11,6 +11,7 @@ from sbi_dmri.errors import InputError
 
 B0_LIMIT = 70.0  # s/mm²; scanners write their "b = 0" as anything up to about 65
 B_LIMIT = 200_000.0  # s/mm²; above any acquisition, below any table in s/m²
+GAMMA = 2.675222e8  # rad/s/T, of the proton
 MOST_VOLUMES = 20_000
 TIME_LIMITS = (0.2, 5000.0)  # ms; below them lie times written in seconds
 TIMINGS = ("small_delta", "big_delta", "te")

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from sbi_dmri._version import __version__
-from sbi_dmri.cli import cohort, compare, demo, diagnose, fit, inspect, simulate
+from sbi_dmri.cli import cohort, compare, demo, design, diagnose, fit, inspect, simulate, track
 from sbi_dmri.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"sbi-dmri {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, inspect, fit, cohort, compare, simulate, diagnose):
+    for module in (demo, inspect, fit, cohort, compare, track, design, simulate, diagnose):
         name = module.__name__.rpartition(".")[2]
         # No abbreviations: a later option would make them ambiguous, and break users' scripts.
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)

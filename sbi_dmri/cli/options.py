@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sbi_dmri.simulators.noise import Noise
     from sbi_dmri.workflows.jobs import FitOptions, Inputs, ScanFiles
 
+USUAL_STRENGTH = 2.0
 _TABLES = {
     "bval": ("FILE", "b-values in s/mm² (default: the file beside the image)"),
     "bvec": ("FILE", "b-vectors (default: the file beside the image); none means direction averages"),
@@ -40,6 +41,13 @@ def add_fitting(parser: ArgumentParser) -> None:
     parser.add_argument("--no-report", action="store_true", help="write no report.html")
     parser.add_argument("--labels", type=Path, metavar="ATLAS", help="also write regions.tsv for this atlas")
     parser.add_argument("--label-names", type=Path, metavar="FILE", help="its regions' names (default: ATLAS.tsv)")
+    fibres = parser.add_argument_group("orientations")
+    fibres.add_argument("--fod", action="store_true", help="for standard: write the fibre ODF and its peaks")
+    fibres.add_argument("--odf", action="append", default=[], choices=("qball", "dsi"), help="write a model-free ODF")
+    text = f"for fascicles: also write spatially regularised ones (default strength: {USUAL_STRENGTH:g})"
+    fibres.add_argument(
+        "--regularise", "--regularize", type=float, nargs="?", const=USUAL_STRENGTH, metavar="STRENGTH", help=text
+    )
     denoising = parser.add_mutually_exclusive_group()
     denoising.add_argument("--denoise", action="store_true", help="denoise the scan by MP-PCA first")
     denoising.add_argument("--denoised", action="store_true", help="it is denoised already; --sigma is the original's")
@@ -49,8 +57,10 @@ def add_fitting(parser: ArgumentParser) -> None:
     add_compute(parser)
 
 
-def add_tables(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("protocol", "With several images, give each option once, or once per image.")
+def add_tables(
+    parser: ArgumentParser, advice: str = "With several images, give each option once, or once per image."
+) -> None:
+    group = parser.add_argument_group("protocol", advice)
     for name, (metavar, text) in _TABLES.items():
         group.add_argument(f"--{name.replace('_', '-')}", action="append", metavar=metavar, help=text)
 

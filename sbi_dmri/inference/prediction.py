@@ -21,7 +21,7 @@ from sbi_dmri.summaries.tensor_frame import TensorFrame
 
 DRAWS = 16  # their scatter adds 1/16 of the posterior's variance, which is itself small beside the noise
 ODF_ORDER = 10
-_TYPICAL_NOISE = 0.02  # of S₀, to regularise an ODF with where σ is unknown
+TYPICAL_NOISE = 0.02  # of S₀, to regularise an ODF with where σ is unknown
 _TURN, _TURNS = 0.02, 2  # the finite difference in radians, and the Gauss–Newton steps
 
 
@@ -45,7 +45,7 @@ class Predictor:
         oriented = model.orientation(tissue, torch.Generator(signal.device).manual_seed(0))
         if model.protocol.bvecs is None:
             return self._measured(_mean(model.signal(tissue | oriented), len(signal)), level)
-        if _has_any_odf(model):
+        if model.has_any_odf:
             return self._deconvolved(tissue, signal, level)
         return self._turned(tissue | oriented, signal, level)
 
@@ -54,9 +54,9 @@ class Predictor:
 
     def _deconvolved(self, tissue: Tissue, signal: Tensor, level: Tensor | None) -> Tensor:
         """With a Gaussian prior on the ODF's harmonics, whose variances are those of the training ODFs."""
-        moments = _mean(self.model._convolution.volume_moments(tissue, ODF_ORDER), len(signal))
+        moments = self.model.mean_moments(tissue, ODF_ORDER, DRAWS)
         isotropic, design = moments[..., 0], odf.per_coefficient(moments, ODF_ORDER)[..., 1:] * self._basis.to(signal)
-        spread = (signal.new_tensor(_TYPICAL_NOISE) if level is None else level.clamp_min(2e-3)).expand_as(signal)
+        spread = (signal.new_tensor(TYPICAL_NOISE) if level is None else level.clamp_min(2e-3)).expand_as(signal)
         weighted = design[:, self._given] / spread[:, self._given, None]
         factor = torch.linalg.cholesky_ex(weighted.mT @ weighted + torch.eye(design.shape[2]).to(signal)).L
         clean = isotropic
@@ -68,12 +68,8 @@ class Predictor:
     @cached_property
     def _basis(self) -> Tensor:
         """4π Y_lm [volumes, coefficients above l = 0], times the prior's standard deviation of p_lm."""
-        prior = odf.coefficients(odf.random_lobes(torch.zeros(2048), torch.Generator().manual_seed(0)), ODF_ORDER)
-        degree, power = harmonics.indices(ODF_ORDER)[0] // 2, prior.square().mean(0).numpy()
-        spread = np.sqrt(np.bincount(degree, power) / np.bincount(degree))[degree]
-        return torch.tensor(4 * np.pi * harmonics.basis(np.asarray(self.model.protocol.bvecs), ODF_ORDER) * spread)[
-            :, 1:
-        ]
+        basis = harmonics.basis(np.asarray(self.model.protocol.bvecs), ODF_ORDER)
+        return torch.tensor(4 * np.pi * basis * odf_spread(ODF_ORDER))[:, 1:]
 
     @cached_property
     def _frame(self) -> TensorFrame:
@@ -108,15 +104,18 @@ class Predictor:
 def check_predictable(model: Model) -> None:
     tissue = model.draw(1, torch.Generator())
     rigid = "eigenvectors" in tissue or ("odf_axis" in tissue and tissue["odf_axis"].shape[1] == 1)
-    if not (isinstance(model, FascicleModel) or model.protocol.bvecs is None or rigid or _has_any_odf(model)):
+    if not (isinstance(model, FascicleModel) or model.protocol.bvecs is None or rigid or model.has_any_odf):
         raise InputError(
             f"The signal of {model.name} cannot be predicted by direction, since it has a `signal` or an "
             "`orientation` of its own. Write it as a `kernel`."
         )
 
 
-def _has_any_odf(model: Model) -> bool:
-    return type(model).orientation is Model.orientation and type(model).signal is Model.signal
+def odf_spread(order: int) -> np.ndarray:
+    """The standard deviation of each p_lm over the training ODFs."""
+    prior = odf.coefficients(odf.random_lobes(torch.zeros(2048), torch.Generator().manual_seed(0)), order)
+    degree, power = harmonics.indices(order)[0] // 2, prior.square().mean(0).numpy()
+    return np.sqrt(np.bincount(degree, power) / np.bincount(degree))[degree]
 
 
 def _mean(values: Tensor, n: int) -> Tensor:

@@ -46,7 +46,7 @@ def output_folder(out: Path, overwrite: bool, command: str, record: dict[str, An
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    text = json.dumps(content, indent=1, ensure_ascii=False)
+    text = json.dumps(content, indent=1, ensure_ascii=False, default=str)
     path.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 

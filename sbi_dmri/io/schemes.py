@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sbi_dmri.acquisition.protocol import axial_form
+from sbi_dmri.acquisition.protocol import GAMMA, axial_form
 from sbi_dmri.errors import InputError
 from sbi_dmri.io.text import LARGEST, read_table
 
-GAMMA = 2.675222e8  # rad/s/T, of the proton
 _BY_ROW, _DIAGONAL_FIRST = [0, 1, 2, 1, 3, 4, 2, 4, 5], [0, 3, 4, 3, 1, 5, 4, 5, 2]
 _B_MATRICES = {  # where each of the nine elements is, and the factor on those off the diagonal
     "xx xy xz yy yz zz": (_BY_ROW, 1),

@@ -57,9 +57,8 @@ class Convolution:
             parts.append((kernel * p[:, : len(basis)]) @ basis.to(p))
         return torch.cat(parts, 1).index_select(1, self._unsort.to(p.device))
 
-    def volume_moments(self, tissue: Tissue, order: int) -> Tensor:
-        """K_l as [voxels, volumes, even l ≤ order]."""
-        moments = self._moments(tissue, (max(self._orders) + order) // 4 + 2, order)
+    def volume_moments(self, tissue: Tissue, order: int, draws: int) -> Tensor:
+        moments = self._moments(tissue, (max(self._orders) + order) // 4 + 2, order).unflatten(0, (-1, draws)).mean(1)
         return moments[:, self._member.to(moments.device)]
 
     def _moments(self, tissue: Tissue, nodes: int, order: int) -> Tensor:

@@ -71,7 +71,7 @@ class FascicleModel(Model):
         units = {"cMD": DIFFUSIVITY, "cFA": ""}
         measures = [
             Parameter(name, round(float(x.min()), 6), round(float(x.max()), 6), units[name])
-            for name, x in _measures(*ends).items()
+            for name, x in tensor_measures(*ends).items()
         ]
         return [p for p in (Parameter("f", 0, 1), *self.own, *measures) if not p.is_fixed]
 
@@ -100,7 +100,7 @@ class FascicleModel(Model):
         cells = wide.get("f_r", torch.zeros_like(wide["f_w"]))
         f_w = torch.where(count > 0, wide["f_w"], 1 - cells)
         f_r = torch.where(count > 0, (1 - f_w) * cells, cells)
-        columns = {"f": shares * (1 - f_w - f_r)[:, None]} | own | _measures(own["cAD"], own["cRD"])
+        columns = {"f": shares * (1 - f_w - f_r)[:, None]} | own | tensor_measures(own["cAD"], own["cRD"])
         tissue = wide | {"f_w": f_w, "n_fascicles": count.to(f_w), "fascicle_axis": axes}
         tissue |= {"f_r": f_r} if self.restricted else {}
         return tissue | {f"{name}_{j + 1}": x[:, j] for j in range(MOST) for name, x in columns.items()}
@@ -163,7 +163,7 @@ def stacked(tissue: Tissue, parameters: Sequence[Parameter]) -> Tensor:
     return torch.stack(rows, 1).clamp(0, 1)
 
 
-def _measures(axial: Tensor, radial: Tensor) -> Tissue:
+def tensor_measures(axial: Tensor, radial: Tensor) -> Tissue:
     return {"cMD": (axial + 2 * radial) / 3, "cFA": (axial - radial) / torch.sqrt(axial**2 + 2 * radial**2)}
 
 

@@ -116,6 +116,19 @@ class Model:
         """The axes of the joint posterior: the prior's cube, then p2, which no parameter determines."""
         return self.prior.coordinates + [_P2] * self.reports_p2
 
+    @property
+    def has_default_prior(self) -> bool:
+        return self.prior.parameters == type(self)(self.protocol, None, self.free_water).prior.parameters
+
+    @property
+    def has_any_odf(self) -> bool:
+        """Whether it is a kernel under any ODF, with no orientation or signal of its own."""
+        return type(self).orientation is Model.orientation and type(self).signal is Model.signal
+
+    def mean_moments(self, tissue: Tissue, order: int, draws: int) -> Tensor:
+        """The kernel's K_l [voxels, volumes, even l ≤ order], averaged over each voxel's `draws` rows of `tissue`."""
+        return self._convolution.volume_moments(tissue, order, draws)
+
     def draw(self, n: int, generator: torch.Generator) -> Tissue:
         """`n` tissues from the prior, on the generator's device."""
         u = torch.rand(n, len(self.prior.coordinates), generator=generator, device=generator.device)

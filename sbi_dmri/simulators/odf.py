@@ -107,6 +107,11 @@ def coefficients(tissue: Tissue, order: int) -> Tensor:
     return (per_coefficient(moments, order) * harmonics_at(tissue["odf_axis"], order)).sum(1)
 
 
+def p2_of(sh: Tensor) -> Tensor:
+    """From the p_lm [n, coefficients] of ODFs that integrate to 1."""
+    return sh[:, 1:6].norm(dim=1) * np.sqrt(4 * np.pi / 5)
+
+
 def per_coefficient(values: Tensor, order: int) -> Tensor:
     """Repeat the value of each even degree for its 2l + 1 coefficients."""
     return values @ _repeater(order).to(values)

@@ -25,7 +25,7 @@ class CumulantFit:
         volumes = np.arange(len(protocol)) if volumes is None else volumes
         if not determines(protocol, terms, volumes):
             raise InputError(f"These volumes do not determine the {terms}. Add shells or directions.")
-        basis = _basis(terms)
+        basis = cumulant_basis(terms)
         design = _design(protocol.btensors[volumes] / 1000, basis)
         self._volumes, self._basis = torch.tensor(volumes), torch.tensor(basis)
         self._solve = torch.tensor(np.linalg.pinv(design)[1:].T)
@@ -45,7 +45,7 @@ def determines(protocol: Protocol, terms: Terms, volumes: np.ndarray) -> bool:
     if not b[volumes].any() or (terms == "kurtosis" and (shape[volumes][b[volumes] > 0] < 0.95).any()):
         return False
     nominal = Protocol(b, protocol.bvecs, bshape=shape).btensors[volumes] / b[volumes].max()
-    design = _design(nominal, _basis(terms))
+    design = _design(nominal, cumulant_basis(terms))
     singular = np.linalg.svd(design, compute_uv=False)
     return len(singular) == design.shape[1] and bool(singular[-1] > _LEAST_SINGULAR * singular[0])
 
@@ -63,7 +63,7 @@ def _design(btensors: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _basis(terms: Terms) -> np.ndarray:
+def cumulant_basis(terms: Terms) -> np.ndarray:
     """Orthonormal rows [components, 9 + 81] that span the flattened D and C."""
     projection = np.zeros((90, 90))
     projection[:9, :9] = _average(2, [(0, 1), (1, 0)])

@@ -16,7 +16,7 @@ from sbi_dmri.simulators.exchange import ExchangeModel
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import AVERAGED_SNR_MAX, LEAST_SCATTER, UNKNOWN_SNR_MIN, Noise
 from sbi_dmri.simulators.prior import Tissue
-from sbi_dmri.summaries.projected import ProjectedFeatures, principal_components
+from sbi_dmri.summaries.projected import ProjectedFeatures, obstacle, principal_components
 from sbi_dmri.training.calibration import SNRS, ranks, scored
 from sbi_dmri.training.simulation import Stream, generator, measure
 
@@ -25,8 +25,10 @@ VOXELS_PER_PROTOCOL = 256  # at each visit; fewer would be dominated by the over
 
 def on_random_protocol(model: Model, seed: int, stream: Stream, index: int) -> Model:
     rng = np.random.default_rng([seed, stream, index])
-    protocol = random_protocol(rng, model.needs_timing, isinstance(model, ExchangeModel), not model.needs_timing)
-    return model.on(protocol)
+    while True:
+        protocol = random_protocol(rng, model.needs_timing, isinstance(model, ExchangeModel), not model.needs_timing)
+        if not obstacle(found := model.on(protocol)):  # very seldom, most of the shells are sparse
+            return found
 
 
 def blank(model: Model, flow: FlowConfig, seed: int) -> Posterior:

@@ -27,6 +27,8 @@ class Stream(IntEnum):
     MISFIT = 4
     DIAGNOSIS = 5
     FITNESS = 6
+    DESIGN = 7
+    SEARCH = 8
 
 
 def generator(seed: int, stream: Stream, index: int, device: torch.device) -> torch.Generator:

@@ -6,8 +6,9 @@ from pathlib import Path
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.io.labels import write_rows
-from sbi_dmri.simulators.fascicles import FascicleModel
+from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.prior import as_bounds
+from sbi_dmri.workflows import orientations
 from sbi_dmri.workflows.fit import fit
 from sbi_dmri.workflows.jobs import FitOptions, Inputs
 from sbi_dmri.workflows.models import model_type
@@ -23,33 +24,31 @@ log = logging.getLogger("sbi_dmri")
 
 def check_options(options: FitOptions, threads: int | None) -> None:
     """Refuse now what would fail for every scan."""
-    kind = None if options.model is None else model_type(options.model)
+    kind = _model(options)
     if options.checkpoint is not None:
         load_posterior(options.checkpoint, kind)
-    elif kind is None:
-        raise InputError("There is no model. Give --model, or a checkpoint.")
-    else:
-        known = kind(Protocol.named("multi_delta"), None, options=options.model_options)
-        for name, bounds in options.prior.items():
-            as_bounds(name, bounds)
-            if name not in [*known.prior.parameters, *(p.name for p in known.reported)]:
-                raise InputError(
-                    f"The model {kind.name} has no {name!r}. Choose from {', '.join(known.prior.parameters)}."
-                )
+    known = kind(Protocol.named("multi_delta"), None, options=options.model_options)
+    for name, bounds in options.prior.items():
+        as_bounds(name, bounds)
+        if name not in [*known.prior.parameters, *(p.name for p in known.reported)]:
+            raise InputError(f"The model {kind.name} has no {name!r}. Choose from {', '.join(known.prior.parameters)}.")
+    orientations.check_model(kind, options)
     from_options(options.noise, options.coils, options.scatter)
     use_threads(threads)
 
 
+def _model(options: FitOptions) -> type[Model]:
+    if options.model is not None:
+        return model_type(options.model)
+    if options.checkpoint is None:
+        raise InputError("There is no model. Give --model, or a checkpoint.")
+    return type(load_posterior(options.checkpoint).model)
+
+
 def fit_inputs(inputs: Inputs, options: FitOptions, progress: bool = True) -> Result:
-    scan, kind = inputs.scan, None if options.model is None else model_type(options.model)
-    if scan.to_scanner is None:
-        known = type(load_posterior(options.checkpoint).model) if kind is None and options.checkpoint else kind
-        if known is not None and issubclass(known, FascicleModel):
-            raise InputError(
-                f"{scan.tables[0].get('grad')}: such a table does not say which frame its directions are in, so peaks "
-                "could come out mirrored. Give --bval and --bvec, or MRtrix's x y z b."
-            )
+    scan, kind = inputs.scan, _model(options)
     try:
+        orientations.check_scan(scan, kind, options)
         result = fit(
             scan.series,
             scan.protocol,
@@ -80,6 +79,7 @@ def write_result(folder: Path, result: Result, inputs: Inputs, options: FitOptio
             write_samples(folder, result, scan.grid, options.samples, options.seed)
         if scan.to_scanner is not None:
             write_fascicles(folder, result, scan.grid, scan.to_scanner)
+        orientations.write_orientations(folder, result, scan, options)
         regions = [] if inputs.labels is None else region_table(result, inputs.labels, inputs.names)
         if regions:
             write_rows(folder / "regions.tsv", regions)

@@ -48,11 +48,16 @@ class FitOptions:
     samples: int = 0
     save_summaries: bool = False
     no_report: bool = False
+    fod: bool = False
+    odf: list[str] = field(default_factory=list)
+    regularise: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("seed", "samples"):
             if getattr(self, name) < 0:
                 raise InputError(f"--{name} cannot be negative. Give 0 or more.")
+        if self.regularise is not None and not 0 < self.regularise < 1e4:
+            raise InputError(f"--regularise is {self.regularise:g}. Give a positive strength, or none for the usual.")
 
 
 @dataclass(frozen=True)

@@ -72,7 +72,7 @@ def choose(
 
     start, rejected = checkpoint.load(path), None
     cause = "the prior was changed"
-    if model.prior.parameters == type(model)(model.protocol, None, model.free_water).prior.parameters:
+    if model.has_default_prior:
         choice = _checked(Choice(start.set_up(model, noise), "shipped", path), levels, device)
         assert choice.check is not None
         if choice.check["passed"]:

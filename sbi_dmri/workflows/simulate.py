@@ -152,4 +152,4 @@ def _with_odf(model: Model, tissue: Tissue, p2: object, odf_sh: ArrayLike | None
             "every voxel or for each."
         )
     given = (given / given[:, :1] / np.sqrt(4 * np.pi)).expand(len(like), -1)
-    return rest | {"odf_sh": given, "p2": given[:, 1:6].norm(dim=1) * np.sqrt(4 * np.pi / 5)}
+    return rest | {"odf_sh": given, "p2": odf.p2_of(given)}

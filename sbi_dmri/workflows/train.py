@@ -66,7 +66,7 @@ def load_posterior(path: str | Path, model: ModelLike | None = None) -> Posterio
     The name of a model, such as "standard", gives its shipped posterior, unless a file or folder has that name.
     """
     if str(path) in shipped.MODELS and not Path(path).exists():
-        path = shipped.packaged("checkpoints") / path
+        path = shipped.folder(str(path))
     return checkpoint.load(Path(path), None if model is None else model_type(model))
 
 

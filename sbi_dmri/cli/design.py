@@ -1,0 +1,170 @@
+"""Score acquisitions side by side, or optimise one."""
+
+import logging
+import math
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
+
+from sbi_dmri.cli import options as shared
+from sbi_dmri.errors import InputError
+
+if TYPE_CHECKING:
+    from sbi_dmri.acquisition.protocol import Protocol
+    from sbi_dmri.design.budget import Budget
+
+log = logging.getLogger("sbi_dmri")
+
+OPTIMISED = "optimised"
+_COLUMNS = {
+    "cramer_rao": "Cramér–Rao",
+    "cumulant_bound": "by cumulants",
+    "rmse": "RMSE",
+    "prior_rmse": "prior's RMSE",
+    "coverage_90": "90% covers",
+    "degenerate": "degenerate",
+}
+_BUDGET = ("volumes", "max_b", "max_gradient", "shapes", "small_delta_range", "big_delta_range")
+
+
+def add_options(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--protocol", nargs="+", action="extend", default=[], metavar="NAME", help="named ones to score"
+    )
+    parser.add_argument("--snr", type=float, default=50.0, help="at b = 0 (default: 50)")
+    parser.add_argument("--t2", type=float, metavar="MS", help="makes the SNR fall with TE; --snr is then at 80 ms")
+    shared.add_output(parser, required=False)
+    shared.add_free_water(parser)
+    shared.add_model(parser, required=True)
+    shared.add_tables(parser, "Give --bval or --grad once for each protocol to score.")
+    group = parser.add_argument_group("optimising")
+    group.add_argument("--optimise", "--optimize", action="store_true", help="find a protocol, and write it to --out")
+    group.add_argument("--volumes", type=int, metavar="N", help="how many in all, b = 0 included")
+    group.add_argument("--max-b", type=float, metavar="B", help="in s/mm²")
+    group.add_argument("--max-gradient", type=float, metavar="G", help="in mT/m")
+    group.add_argument("--shapes", type=float, nargs="+", metavar="BETA", help="(default: 1; for cumulants, 1 0 -0.5)")
+    for name, usual in (("small", "4 30"), ("big", "10 60")):
+        text = f"in ms (default: {usual})"
+        group.add_argument(f"--{name}-delta-range", type=float, nargs=2, metavar=("LO", "HI"), help=text)
+    text = "(default: posterior where one is shipped, else bound)"
+    group.add_argument("--objective", choices=("posterior", "bound", "cumulants"), help=text)
+    group.add_argument("--parameters", nargs="+", default=[], metavar="NAME", help="those that matter (default: all)")
+    group.add_argument("--shells", type=int, metavar="N", help="at most (default: 5; 8 with exchange)")
+    group.add_argument("--evaluations", type=int, default=800, metavar="N", help="the search's effort (default: 800)")
+    shared.add_compute(parser)
+
+
+def run(options: Namespace) -> None:
+    from sbi_dmri.acquisition.protocol import Protocol
+    from sbi_dmri.io.folder import check_output
+    from sbi_dmri.simulators.model import FREE_WATER
+    from sbi_dmri.workflows import design
+    from sbi_dmri.workflows.models import model_type
+    from sbi_dmri.workflows.runtime import torch_device, use_threads
+
+    if options.out is not None:
+        check_output(options.out, options.overwrite, "design")
+    use_threads(options.threads)
+    inferred: list[str] = []
+    protocols, budget = _protocols(options, inferred), _budget(options)
+    if not protocols and budget is None:
+        raise InputError("There is nothing to do. Give --protocol or tables to score, or --optimise.")
+    free_water = FREE_WATER if options.free_water_diffusivity is None else options.free_water_diffusivity
+    settings = shared.prior(options), free_water, shared.model_options(options)
+    model = model_type(options.model)(Protocol.named("multi_delta"), *settings)
+    device = torch_device(options.device)
+    question = design.Question(model, shared.noise(options), options.snr, options.t2, options.seed, device)
+    record: dict[str, Any] = {"model": model.name, "prior": settings[0], "free_water_diffusivity": free_water}
+    record |= {"snr": options.snr, "t2": options.t2, "seed": options.seed, "inferred": inferred, "scores": {}}
+
+    def score(label: str) -> None:
+        try:
+            record["scores"][label] = design.score(question, protocols[label], options.train_steps)
+        except InputError as error:
+            raise InputError(f"Scoring {label}: {error}") from error
+        print(*_lines(label, record["scores"][label]), sep="\n", flush=True)
+
+    for label in protocols:
+        score(label)
+    if budget is not None:
+        search = options.objective, options.shells, options.parameters, options.evaluations
+        protocols[OPTIMISED], record["objective"] = design.optimise(question, budget, *search)
+        record["budget"] = {name: getattr(options, name) for name in _BUDGET}
+        score(OPTIMISED)
+    if not all(found["posterior_source"] for found in record["scores"].values()):
+        log.info("No shipped posterior serves here. For expected errors, train one with --train-steps 5000.")
+    if options.out is not None:
+        _write(options, record, protocols.get(OPTIMISED) if budget else None)
+
+
+def _protocols(options: Namespace, inferred: list[str]) -> "dict[str, Protocol]":
+    from sbi_dmri.io.gradients import Tables
+    from sbi_dmri.io.scan import tables_per_image
+    from sbi_dmri.workflows.protocols import choose_protocol
+
+    # Shapes and timings that are given once hold for named protocols too.
+    others = {name: getattr(options, name) or [] for name in ("bshape", "small_delta", "big_delta", "te")}
+    once = Tables(**{name: values[0] for name, values in others.items() if len(values) == 1})
+    found = {name: choose_protocol(name, once, inferred) for name in options.protocol}
+    for files, tables in (
+        (options.bval, {"bval": options.bval, "bvec": options.bvec}),
+        (options.grad, {"grad": options.grad}),
+    ):
+        for file, own in zip(files, tables_per_image(len(files), **tables, **others), strict=True) if files else ():
+            found[file] = choose_protocol(None, own, inferred)
+    return found
+
+
+def _budget(options: Namespace) -> "Budget | None":
+    from sbi_dmri.design.budget import Budget
+
+    if not options.optimise:
+        if given := [name for name in (*_BUDGET, "objective", "parameters", "shells") if getattr(options, name)]:
+            raise InputError(f"--{given[0].replace('_', '-')} is for optimising. Add --optimise, or leave it out.")
+        return None
+    if options.volumes is None or (options.max_b is None and options.max_gradient is None) or options.out is None:
+        raise InputError("--optimise needs --volumes, --max-b or --max-gradient, and --out. Give them.")
+    shapes = options.shapes or ((1, 0, -0.5) if options.objective == "cumulants" else (1,))
+    ranges: dict[str, Any] = {name: getattr(options, f"{name}_range") for name in ("small_delta", "big_delta")}
+    ranges = {name: tuple(ends) for name, ends in ranges.items() if ends}
+    highest = 12.0 if options.max_b is None else options.max_b / 1000
+    return Budget(options.volumes, highest, options.max_gradient, tuple(dict.fromkeys(map(float, shapes))), **ranges)
+
+
+def _lines(label: str, found: dict[str, Any]) -> list[str]:
+    shells = [
+        f"{s['n']}×{s['b']:.0f}"
+        + (f" β={s['bshape']:g}" if s["bshape"] != 1 else "")
+        + (f" δ/Δ={s['small_delta']:g}/{s['big_delta']:g}" if {"small_delta", "big_delta"} <= set(s) else "")
+        for s in found["protocol"]["shells"]
+    ]
+    source = f"; posterior: {found['posterior_source']}" if found["posterior_source"] else ""
+    keys = [key for key in _COLUMNS if any(key in row for row in found["parameters"].values())]
+    lines = [f"{label!r} at SNR {found['snr']:.3g}{source}", f"  {found['protocol']['n_b0']}×0, {', '.join(shells)}"]
+    lines.append(f"  {'':<10}" + "".join(f"{_COLUMNS[key]:>14}" for key in keys))
+    for name, row in found["parameters"].items():
+        formats = {key: ".0%" if key in ("coverage_90", "degenerate") else ".3g" for key in row}
+        lines.append(
+            f"  {name:<10}" + "".join(f"{row[key]:>14{formats[key]}}" if key in row else " " * 14 for key in keys)
+        )
+    return [*lines, *(f"  WARNING: {warning}" for warning in found["warnings"]), ""]
+
+
+def _write(options: Namespace, record: dict[str, Any], optimised: "Protocol | None") -> None:
+    from sbi_dmri.io.folder import output_folder
+    from sbi_dmri.io.gradients import write_protocol
+    from sbi_dmri.io.labels import write_rows
+    from sbi_dmri.plots.design import design_figure
+    from sbi_dmri.workflows.outputs import versions
+
+    figure = design_figure(record["scores"])
+    rows = [
+        {"protocol": label, "parameter": name} | {key: row.get(key, math.nan) for key in _COLUMNS}
+        for label, found in record["scores"].items()
+        for name, row in found.pop("parameters").items()
+    ]
+    with output_folder(options.out, options.overwrite, "design", record | {"versions": versions()}) as folder:
+        write_rows(folder / "scores.tsv", rows)
+        figure.savefig(folder / "scores.png", dpi=100)
+        if optimised is not None:
+            write_protocol(optimised, folder / "protocol")
+    log.info("Wrote %s.", options.out)

@@ -1,0 +1,103 @@
+"""Track streamlines on a result of `fit`, and profile a bundle."""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sbi_dmri.cli import options as shared
+from sbi_dmri.errors import InputError
+
+if TYPE_CHECKING:
+    from sbi_dmri.workflows.track import Fitted
+
+log = logging.getLogger("sbi_dmri")
+
+
+def add_options(parser: ArgumentParser) -> None:
+    parser.add_argument("result", type=Path, metavar="FIT_DIR", help="of a model with fascicles, or of standard --fod")
+    shared.add_output(parser)
+    group = parser.add_argument_group("tracking")
+    group.add_argument("--algorithm", choices=("deterministic", "probabilistic"), default="deterministic")
+    group.add_argument("--draws", type=int, metavar="N", help="from the posterior, if probabilistic (default: 20)")
+    group.add_argument("--seeds", type=Path, metavar="MASK", help="(default: wherever there is a peak)")
+    group.add_argument("--density", type=int, default=1, metavar="N", help="seeds a voxel, peak and draw (default: 1)")
+    group.add_argument("--mask", type=Path, help="stop outside it")
+    for name, verb in (("include", "keep only"), ("exclude", "drop")):
+        group.add_argument(
+            f"--{name}", type=Path, action="append", default=[], metavar="MASK", help=f"{verb} what touches it"
+        )
+    group.add_argument("--step", type=float, metavar="MM", help="(default: half a voxel)")
+    for name, default, metavar, text in (
+        ("angle", 40.0, "DEGREES", "the most a step may turn"),
+        ("min-length", 10.0, "MM", "drop shorter streamlines"),
+        ("min-peak", 0.1, "SIZE", "the least fraction, or FOD amplitude, that is followed"),
+        ("min-cfa", 0.4, "FA", "the least cFA"),
+        ("max-cone", 45.0, "DEGREES", "the widest cone"),
+    ):
+        group.add_argument(
+            f"--{name}", type=float, default=default, metavar=metavar, help=f"{text} (default: {default:g})"
+        )
+    group.add_argument("--format", choices=("tck", "trk"), default="tck")
+    group = parser.add_argument_group("profiles")
+    source = group.add_mutually_exclusive_group()
+    source.add_argument("--bundle", type=Path, metavar="FILE", help="profile this .tck or .trk, and track nothing")
+    source.add_argument("--profile", action="store_true", help="profile the streamlines found, as one bundle")
+    group.add_argument("--nodes", type=int, default=100, metavar="N", help="points along it (default: 100)")
+
+
+def run(options: Namespace) -> None:
+    from sbi_dmri.io.folder import check_output, output_folder
+    from sbi_dmri.io.labels import write_rows
+    from sbi_dmri.io.tracks import read_tracks
+    from sbi_dmri.workflows.outputs import versions
+    from sbi_dmri.workflows.track import Fitted
+
+    if not 2 <= options.nodes <= 10_000:
+        raise InputError(f"--nodes is {options.nodes}. Give 2 to 10000.")
+    if options.draws is not None and (options.algorithm != "probabilistic" or options.draws < 1):
+        raise InputError("--draws counts draws from the posterior. Give 1 or more, with --algorithm probabilistic.")
+    if options.bundle and (options.seeds or options.include or options.exclude or options.mask):
+        raise InputError("--bundle is profiled as it is. Leave out the masks, or track with --profile instead.")
+    check_output(options.out, options.overwrite, "track")
+    fitted = Fitted(options.result)
+    given = {name: value for name, value in vars(options).items() if name not in ("run", "out", "overwrite")}
+    record: dict[str, Any] = {"options": given, "versions": versions()}
+    with output_folder(options.out, options.overwrite, "track", record) as folder:
+        bundle = options.bundle or folder / f"tracks.{options.format}"
+        if not options.bundle:
+            record["streamlines"] = _track(fitted, bundle, options)
+        if options.bundle or options.profile:
+            from sbi_dmri.plots.profiles import profile_figure
+
+            rows, units = fitted.profile(read_tracks(bundle), options.nodes)
+            if not any(row["streamlines"] for row in rows):
+                raise InputError(f"{bundle} runs along no peak of {options.result}. Give one in that scan's space.")
+            write_rows(folder / "profile.tsv", rows)
+            profile_figure(rows, units).savefig(folder / "profile.png", dpi=100)
+    log.info("Wrote %s.", options.out)
+
+
+def _track(fitted: "Fitted", file: Path, options: Namespace) -> int:
+    import numpy as np
+
+    from sbi_dmri.fibres.tracking import Rules, streamlines
+    from sbi_dmri.io.images import read_mask
+    from sbi_dmri.io.maps import write_image
+    from sbi_dmri.io.tracks import write_tracks
+    from sbi_dmri.workflows.track import Visits
+
+    grid = fitted.grid
+    step = np.linalg.norm(grid.affine[:3, :3], axis=0).min() / 2 if options.step is None else options.step
+    draws = (options.draws or 20) * (options.algorithm == "probabilistic")
+    rules = Rules(draws, options.density, step, options.angle, options.min_length, options.seed)
+    mask = options.mask and read_mask(options.mask, grid)
+    field = fitted.field(mask, options.min_peak, options.min_cfa, options.max_cone)
+    seeds = np.abs(field.peaks).sum((3, 4)) > 0 if options.seeds is None else read_mask(options.seeds, grid)
+    visits = Visits(field, *([read_mask(path, grid) for path in paths] for paths in (options.include, options.exclude)))
+    write_tracks(file, visits(streamlines(field, seeds, rules)), grid)
+    if not visits.total:
+        raise InputError("No streamline is long enough and passes the masks. Check them, or lower --min-length.")
+    write_image(file.with_name("visits.nii.gz"), visits.probability, grid)
+    log.info("Found %d streamlines.", visits.total)
+    return visits.total

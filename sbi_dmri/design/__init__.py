@@ -1,0 +1,1 @@
+"""Scoring and optimising an acquisition."""

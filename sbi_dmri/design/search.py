@@ -1,0 +1,64 @@
+"""Searching a budget's protocols."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import differential_evolution
+from scipy.stats import qmc
+
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.acquisition.shells import cluster
+from sbi_dmri.design.budget import Budget, ShellSpace, assemble
+from sbi_dmri.design.cumulant_bound import HIGHEST_B, best_tensors
+from sbi_dmri.errors import InputError
+
+_POPULATION, _OUT_OF_REACH = 24, 1e6
+REFERENCES = 0.07  # the share of b = 0 volumes, where the objective takes S₀ as known
+
+
+def best_shells(space: ShellSpace, cost: Callable[[Protocol], float], evaluations: int, seed: int) -> Protocol:
+    """By differential evolution, since counts and shapes are discrete, and a simulated cost is rough."""
+
+    def objective(u: np.ndarray) -> float:
+        try:
+            protocol = space.protocol(u)
+        except InputError:
+            return _OUT_OF_REACH
+        return cost(protocol)
+
+    start = qmc.LatinHypercube(space.size, rng=seed).random(_POPULATION)
+    generations = max(1, evaluations // _POPULATION - 1)
+    found = differential_evolution(
+        objective,
+        [(0, 1)] * space.size,
+        maxiter=generations,
+        init=start,
+        tol=0,
+        polish=False,
+        rng=seed,
+        mutation=(0.3, 0.9),
+    )
+    if found.fun >= _OUT_OF_REACH:
+        raise InputError("No protocol that was tried is within the gradients' reach. Allow longer pulses.")
+    return space.protocol(found.x, final=True)
+
+
+def best_for_cumulants(budget: Budget, b_scale: float, evaluations: int, seed: int) -> Protocol:
+    """Every measurement is free, and those that end up alike become a shell, whose directions are then spread."""
+    references = max(1, round(REFERENCES * budget.volumes))
+    count, shapes = budget.volumes - references, (min(budget.shapes), max(budget.shapes))
+    if budget.gradient is not None or not 30 <= count <= 200 or shapes[0] == shapes[1]:
+        raise InputError(
+            "The cumulants' objective needs 32 to 215 volumes, two shapes, and --max-b in place of gradients."
+        )
+    highest = min(budget.highest_b * b_scale, HIGHEST_B)
+    b, shape, _ = best_tensors(count, highest, shapes, max(1, evaluations // 100), seed)
+    allowed = np.array(budget.shapes)
+    shape = allowed[np.abs(shape[:, None] - allowed).argmin(1)]
+    groups = [
+        own[part]
+        for own in (np.flatnonzero(shape == kind) for kind in np.unique(shape))
+        for part in cluster(b[own], gap=(0.15 * highest, 0), spread=0.6)
+    ]
+    shells = np.array([[np.floor(100 * np.median(b[own]) / b_scale + 1e-6) / 100, shape[own[0]]] for own in groups])
+    return assemble(shells, np.array(list(map(len, groups))), references, spread=True)

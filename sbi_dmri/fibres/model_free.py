@@ -1,0 +1,69 @@
+"""dipy's Q-ball and DSI ODFs, as MRtrix's harmonics in the scanner's frame."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from sbi_dmri.acquisition import harmonics
+from sbi_dmri.acquisition.directions import spread_directions
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.errors import InputError
+
+ORDER = 8
+_CHUNK, _LATTICE_ERROR = 2048, 0.25  # voxels; lattice steps
+
+Reconstruction = Callable[[np.ndarray], np.ndarray]  # from [voxels, volumes] to [voxels, 45]
+
+
+def reconstruction(kind: str, protocol: Protocol, to_scanner: np.ndarray) -> Reconstruction:
+    """Refuses a protocol that does not suit `kind`, before any voxel is seen. Each ODF integrates to 1."""
+    from dipy.core.gradients import gradient_table
+    from dipy.core.sphere import Sphere
+    from dipy.reconst.dsi import DiffusionSpectrumModel
+    from dipy.reconst.shm import CsaOdfModel
+
+    axes = np.asarray(protocol.bvecs)
+    volumes, mirrored = _qball_shell(protocol) if kind == "qball" else _lattice(protocol)
+    reference = next(own for own, echo in zip(protocol.references, protocol.echoes, strict=True) if volumes[0] in echo)
+    used, bvecs = np.append(volumes, mirrored), np.concatenate([np.zeros((1, 3)), axes[volumes], -axes[mirrored]])
+    table, sphere = (
+        gradient_table(np.append(0, protocol.bvals[used]), bvecs=bvecs),
+        Sphere(xyz=spread_directions(180).copy()),
+    )
+    to_harmonics = np.linalg.pinv(harmonics.basis(sphere.vertices @ to_scanner.T, ORDER)).T
+
+    def reconstruct(signal: np.ndarray) -> np.ndarray:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PendingDeprecationWarning)  # on a basis that is not used here
+            order = harmonics.supported_order(axes[volumes], 6)
+            model = CsaOdfModel(table, order) if kind == "qball" else DiffusionSpectrumModel(table)
+            found = []
+            for part in np.array_split(signal, len(signal) // _CHUNK + 1):
+                data = np.column_stack([part[:, reference].mean(1), part[:, used]]).astype(float)
+                found.append(model.fit(data).odf(sphere) @ to_harmonics)
+        sh = np.concatenate(found)
+        return (sh / (np.sqrt(4 * np.pi) * sh[:, :1])).astype(np.float32)
+
+    return reconstruct
+
+
+def _qball_shell(protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
+    """The linear shell nearest b = 2500 among those whose directions determine order 4 (Aganj et al. 2010)."""
+    axes = np.asarray(protocol.bvecs)
+    shells = [s for s in protocol.shells if s.bshape == 1 and harmonics.supported_order(axes[s.volumes], 4) == 4]
+    if not shells:
+        raise InputError("Q-ball needs a linear shell of 15 or more well-spread directions. Leave out --odf qball.")
+    return min(shells, key=lambda shell: abs(shell.b - 2.5)).volumes, np.empty(0, int)
+
+
+def _lattice(protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
+    """One volume for each point of the lattice in q, and those of them whose opposite point is missing."""
+    volumes = np.flatnonzero(~protocol.is_b0)
+    q = np.asarray(protocol.bvecs)[volumes] * np.sqrt(protocol.b[volumes] / protocol.b[volumes].min())[:, None]
+    points, first = np.unique(q.round().astype(int), axis=0, return_index=True)
+    on_lattice = np.abs(q - q.round()).max() < _LATTICE_ERROR and (protocol.bshape[volumes] == 1).all()
+    if not on_lattice or not 2 <= np.abs(points).max() <= 8 or len(protocol.echoes) > 1:
+        raise InputError("DSI needs linear encodings on a Cartesian lattice in q. For shells, choose --odf qball.")
+    known = set(map(tuple, points.tolist()))
+    return volumes[first], volumes[first][[tuple(point) not in known for point in (-points).tolist()]]

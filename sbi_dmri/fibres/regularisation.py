@@ -1,0 +1,63 @@
+"""Edge-preserving smoothing of the fascicles' log-tensors (Scherrer et al. 2015, eq. 10).
+
+Each voxel's posterior stands in for the likelihood, as a normal in ln cAD, ln cRD and the angle. For cylindrical
+tensors ‖L − L′‖² = (a − a′)² + 2(r − r′)² + 2(a − r)(a′ − r′) sin²θ, with a and r the two logarithms. Each pair of
+neighbours costs α√(K² + ‖L − L′‖²), which grows only linearly across an edge. The sum is minimised by
+reweighted least squares. That penalty still wears a step down, so the weights also fade beyond a distance `_EDGE`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sbi_dmri.fibres.peaks import RAYLEIGH_95
+
+_K, _EDGE, _ITERATIONS, _WIDEST_MATCH = 0.05, 0.4, 60, np.cos(np.radians(30))
+
+
+@dataclass(frozen=True)
+class Fascicles:
+    """[voxels, 3 fascicles, ...]: unit `axes`, zero where absent, and `diffusivities` [..., 2], axial then radial."""
+
+    axes: np.ndarray
+    diffusivities: np.ndarray
+
+
+def regularise(found: Fascicles, std: np.ndarray, cones: np.ndarray, mask: np.ndarray, strength: float) -> Fascicles:
+    """`std` is that of the diffusivities, `cones` are in degrees, and the voxels are those in `mask`, in C order."""
+    present = np.abs(found.axes).sum(2) > 0
+    partners = _partners(found.axes, present, mask)
+    linked, start_axes = partners >= 0, found.axes[present]
+    mean, relative = found.diffusivities[present], np.maximum(std[present] / found.diffusivities[present], 1e-3)
+    start, precision = np.log(mean), 1 / np.log1p(relative**2)
+    anchor = ((RAYLEIGH_95 / np.radians(np.maximum(cones[present], 0.1))) ** 2)[:, None] * start_axes
+    logs, axes, counted = start, start_axes, np.array([1, 2], np.float32)
+    for _ in range(_ITERATIONS):
+        total, weights, pull = precision * start, precision.copy(), anchor.copy()
+        gap = logs[:, 0] - logs[:, 1]
+        for partner, is_linked in zip(partners, linked, strict=True):
+            other, other_axes = logs[partner], axes[partner]
+            cosine, stiffness = np.einsum("ij,ij->i", axes, other_axes), 2 * gap * gap[partner]
+            distance = np.square(logs - other) @ counted + stiffness * (1 - cosine**2).clip(0)
+            weight = (strength * is_linked / np.sqrt(_K**2 + distance) / (1 + distance / _EDGE**2)).astype(np.float32)
+            total += weight[:, None] * counted * other
+            weights += weight[:, None] * counted
+            pull += (weight * stiffness * np.sign(cosine))[:, None] * other_axes
+        logs, axes = total / weights, pull / np.linalg.norm(pull, axis=1, keepdims=True)
+    smooth = Fascicles(found.axes.copy(), found.diffusivities.copy())
+    smooth.axes[present], smooth.diffusivities[present] = axes, np.exp(logs)
+    return smooth
+
+
+def _partners(axes: np.ndarray, present: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """[neighbours, fascicles present]: the one that continues each in each neighbour, or −1 if none runs its way."""
+    numbers = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
+    rows = np.full(np.add(mask.shape, 2), -1)
+    rows[(slice(1, -1),) * mask.ndim][mask] = np.arange(mask.sum())
+    found = []
+    for axis, step in ((axis, step) for axis in range(mask.ndim) for step in (1, -1) if mask.shape[axis] > 1):
+        neighbour = np.roll(rows, step, axis)[rows >= 0]
+        cosines = np.abs(axes @ axes[neighbour].transpose(0, 2, 1)) * (neighbour >= 0)[:, None, None]
+        closest = np.take_along_axis(numbers[neighbour], cosines.argmax(2), 1)
+        found.append(np.where(cosines.max(2) > _WIDEST_MATCH, closest, -1)[present])
+    return np.array(found, int).reshape(-1, present.sum())

@@ -1,0 +1,140 @@
+"""What should be scanned, and what it will tell."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.design import search
+from sbi_dmri.design.bounds import cramer_rao
+from sbi_dmri.design.budget import Budget, ShellSpace, snr_at
+from sbi_dmri.design.cumulant_bound import CumulantBound
+from sbi_dmri.design.expected import expected_errors
+from sbi_dmri.diagnostics.fitness import NoiseLevels
+from sbi_dmri.errors import InputError
+from sbi_dmri.flows import checkpoint
+from sbi_dmri.flows.posterior import b_scale
+from sbi_dmri.simulators.exchange import ExchangeModel
+from sbi_dmri.simulators.model import FREE_WATER, Model
+from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.summaries.projected import ProjectedFeatures
+from sbi_dmri.training import shipped
+from sbi_dmri.training.simulation import Stream
+from sbi_dmri.workflows import posteriors
+
+log = logging.getLogger("sbi_dmri")
+
+_SIMULATIONS, _SEARCH_SIMULATIONS, _TISSUES, _SEARCH_TISSUES = 10_000, 2000, 200, 32
+_HIGHEST_TRAINED_B = 12.0  # ms/µm²
+_WITH_CUMULANTS = ("standard", "noddida")
+
+
+@dataclass(frozen=True)
+class Question:
+    """`model` is on any protocol that suits it. With a `t2` in ms, `snr` is that at TE = 80 ms."""
+
+    model: Model
+    noise: Noise | None
+    snr: float
+    t2: float | None
+    seed: int
+    device: torch.device
+
+    def __post_init__(self) -> None:
+        if not (0 < self.snr < np.inf and (self.t2 is None or self.t2 >= 1) and self.seed >= 0):
+            raise InputError("--snr must be positive, --t2 in ms, and --seed 0 or more. Correct them.")
+
+
+def score(question: Question, protocol: Protocol, steps: int | None) -> dict[str, Any]:
+    """Bounds, and with a shipped posterior or one trained for `steps`, the errors to expect."""
+    model, snr = question.model.on(protocol.rounded()), snr_at(protocol, question.snr, question.t2)
+    noise = question.noise or Noise.usual(protocol)
+    protocol.references  # noqa: B018 (refuses one without b = 0)
+    rows: dict[str, dict[str, float]] = {
+        name: {"cramer_rao": float(np.median(values))}
+        for name, values in cramer_rao(model, snr, _TISSUES, question.seed).items()
+    }
+    if model.name in _WITH_CUMULANTS:
+        for name, value in CumulantBound()(protocol, snr, model.free_water).items():
+            rows.get(name, {})["cumulant_bound"] = value
+    found: dict[str, Any] = {"snr": snr, "protocol": protocol.describe(), "posterior_source": None, "warnings": []}
+    if steps is not None or shipped.find(model):
+        if noise.nearest_snr(snr) != snr:
+            raise InputError(
+                f"The SNR is {snr:.3g}, but posteriors serve {noise.snr_min:g} to {noise.snr_max:g}. Change --snr."
+            )
+        choice = posteriors.choose(model, noise, None, steps, NoiseLevels(snr, snr, 0), question.device, True)
+        for name, row in expected_errors(choice.posterior, snr, _SIMULATIONS, question.seed).items():
+            rows.get(name, {}).update(row)
+        found |= {"posterior_source": choice.source, "warnings": choice.warnings(snr)}
+    return found | {"parameters": rows}
+
+
+def optimise(
+    question: Question,
+    budget: Budget,
+    objective: str | None,
+    shells: int | None,
+    parameters: Sequence[str],
+    evaluations: int,
+) -> tuple[Protocol, str]:
+    """The best protocol found, and the objective, which by default is the first that the model has."""
+    model = question.model
+    has_posterior = shipped.find(model) is not None and model.has_default_prior
+    objective = objective or ("posterior" if has_posterior else "bound")
+    if unknown := set(parameters) - {p.name for p in model.reported}:
+        raise InputError(
+            f"{model.name} has no {min(unknown)}. Choose from {', '.join(p.name for p in model.reported)}."
+        )
+    if evaluations < 1 or (shells is not None and not 1 <= shells <= 24):
+        raise InputError("--evaluations must be positive, and --shells 1 to 24. Correct them.")
+    if model.needs_timing and budget.shapes != (1.0,):
+        raise InputError(f"{model.name} holds for linear encoding only. Leave out --shapes.")
+    if question.t2 is not None and not (model.needs_timing or budget.gradient):
+        raise InputError("Without --max-gradient no b costs any TE. Give it, or leave out --t2.")
+    log.info("Optimising for the objective `%s`; this takes a minute or two.", objective)
+    if objective == "cumulants":
+        if model.name not in _WITH_CUMULANTS or parameters:
+            raise InputError("The cumulants' objective is for the whole kernel of standard or noddida. Choose another.")
+        return search.best_for_cumulants(budget, b_scale(model), evaluations, question.seed), objective
+    if objective == "posterior":
+        if not has_posterior:
+            raise InputError(f"No posterior is shipped for {model.name} with this prior. Choose --objective bound.")
+        budget = replace(budget, highest_b=min(budget.highest_b, _HIGHEST_TRAINED_B * FREE_WATER / model.free_water))
+    errors = _posterior_errors(question) if objective == "posterior" else _bound_errors(question)
+
+    def cost(protocol: Protocol) -> float:
+        found = errors(model.on(protocol), snr_at(protocol, question.snr, question.t2))
+        return float(np.mean([error**2 for name, error in found.items() if name in parameters or not parameters]))
+
+    times = 3 if isinstance(model, ExchangeModel) else int(model.needs_timing)
+    space = ShellSpace(budget, shells or (8 if times > 1 else 5), times)
+    return search.best_shells(space, cost, evaluations, question.seed), objective
+
+
+def _posterior_errors(question: Question) -> Callable[[Model, float], dict[str, float]]:
+    """As shares of the prior's own error, on other simulations than those that `score` reports."""
+    start, noise = checkpoint.load(shipped.folder(question.model.name)), question.noise or Noise()
+    start.network.to(question.device)
+    assert isinstance(start.features, ProjectedFeatures)
+    basis = start.features.basis
+
+    def errors(model: Model, snr: float) -> dict[str, float]:
+        posterior = replace(start, model=model, features=ProjectedFeatures(model, noise, basis))
+        found = expected_errors(posterior, snr, _SEARCH_SIMULATIONS, question.seed, Stream.SEARCH, flags=False)
+        return {name: row["rmse"] / row["prior_rmse"] for name, row in found.items()}
+
+    return errors
+
+
+def _bound_errors(question: Question) -> Callable[[Model, float], dict[str, float]]:
+    def errors(model: Model, snr: float) -> dict[str, float]:
+        found = cramer_rao(model, snr, _SEARCH_TISSUES, question.seed + 1, with_prior=True)
+        spreads = {p.name: (p.high - p.low) / 12**0.5 for p in model.reported}
+        return {name: float(np.sqrt(np.mean(values**2))) / spreads[name] for name, values in found.items()}
+
+    return errors

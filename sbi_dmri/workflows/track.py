@@ -1,0 +1,91 @@
+"""From the folder that `fit` wrote to streamlines, and profiles along a bundle."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sbi_dmri.errors import InputError
+from sbi_dmri.fibres import profiles
+from sbi_dmri.fibres.tracking import Field, voxels_of
+from sbi_dmri.io.folder import RECORD
+from sbi_dmri.io.images import read_all
+
+_STATISTICS = ("mean", "q05", "q25", "q75", "q95")
+
+
+class Fitted:
+    """The output of `fit`, for a model with fascicles or with --fod."""
+
+    def __init__(self, folder: Path) -> None:
+        try:
+            record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
+            self.units: dict[str, str] = dict(record["units"])
+            usable, has_peaks = not record.get("incomplete"), "peaks.nii.gz" in record["files"]
+        except (OSError, ValueError, KeyError, TypeError):
+            usable = has_peaks = False
+        if not usable:
+            raise InputError(f"{folder} is not a whole result of `fit`. Give the folder that it wrote.")
+        if not has_peaks:
+            raise InputError(f"{folder} has no peaks. Fit with --model diamond, or with --model standard --fod.")
+        self.folder, self.has_fascicles = folder, "f_1" in self.units
+        peaks, self.grid = read_all(folder / "peaks.nii.gz")
+        self.peaks = np.nan_to_num(peaks).reshape(*self.grid.shape, 3, 3)
+
+    def field(self, mask: np.ndarray | None, least_size: float, least_cfa: float, widest_cone: float) -> Field:
+        """The peaks that are worth following."""
+        cones, chances = self._by_fascicle("cone_{}"), np.ones(self.peaks.shape[:4])
+        kept = (np.linalg.norm(self.peaks, axis=4) >= least_size) & (cones <= widest_cone)
+        if "cFA_1" in self.units:
+            kept &= self._by_fascicle("cFA_{}") >= least_cfa
+        if self.has_fascicles:
+            chances = np.cumsum(self._read("n_fascicles_probability")[..., :0:-1], 3)[..., ::-1]
+        if mask is not None:
+            kept &= mask[..., None]
+        if not kept.any():
+            raise InputError(f"No peak in {self.folder} passes --min-peak, --min-cfa and --max-cone. Loosen them.")
+        return Field(self.peaks * kept[..., None], cones, chances, self.grid.affine)
+
+    def profile(self, bundle: Sequence[np.ndarray], nodes: int) -> tuple[list[dict[str, Any]], dict[str, str]]:
+        """Its rows, and the units of its parameters."""
+        lines, rows, units = profiles.resampled(bundle, nodes), [], {}
+        for name, unit in self.units.items():
+            if self.has_fascicles and name.endswith(("_2", "_3")):
+                continue
+            own = name.removesuffix("_1") if self.has_fascicles else name
+            read, stem = (self._read, name) if own == name else (self._by_fascicle, f"{own}_{{}}")
+            maps = {key: read(stem if key == "mean" else f"posterior/{stem}_{key}") for key in _STATISTICS}
+            rows += profiles.profile(lines, self.peaks, self.grid.affine, {own: maps})
+            units[own] = unit
+        return rows, units
+
+    def _read(self, name: str) -> np.ndarray:
+        return read_all(self.folder / f"{name}.nii.gz")[0]
+
+    def _by_fascicle(self, pattern: str) -> np.ndarray:
+        return np.concatenate([self._read(pattern.format(j)) for j in (1, 2, 3)], 3)
+
+
+class Visits:
+    """Lets through the streamlines that touch every mask in `include` and none in `exclude`, and counts them."""
+
+    def __init__(self, field: Field, include: Sequence[np.ndarray], exclude: Sequence[np.ndarray]) -> None:
+        self._to_voxels, self._include, self._exclude = np.linalg.inv(field.affine), include, exclude
+        self._counts, self.total = np.zeros(field.peaks.shape[:3], np.int64), 0
+
+    def __call__(self, lines: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        for line in lines:
+            places = voxels_of(line, self._to_voxels, self._counts.shape)
+            places = places[places >= 0]
+            if all(m.flat[places].any() for m in self._include) and not any(
+                m.flat[places].any() for m in self._exclude
+            ):
+                self._counts.ravel()[places] += 1  # once, however many of its points lie in a voxel
+                self.total += 1
+                yield line
+
+    @property
+    def probability(self) -> np.ndarray:
+        return (self._counts / self.total).astype(np.float32)

@@ -1,0 +1,77 @@
+"""On two crossing bundles, in an oblique image with unequal voxel sizes."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from benchmarks.orientations import CUSP, angles, boundary, read_profile, run, write_crossing
+from sbi_dmri import train
+from sbi_dmri.fibres.tracking import Field, Rules, streamlines
+
+AFFINE = nib.affines.from_matvec(Rotation.from_rotvec([0.3, -0.2, 0.5]).as_matrix() * [2, 2, 3], [10, -20, 5])
+
+
+@pytest.fixture(scope="module")
+def diamond(tmp_path_factory):
+    out = tmp_path_factory.mktemp("diamond")
+    train(CUSP, "diamond", steps=400, out=out, progress=False)
+    return out
+
+
+@pytest.fixture(scope="module")
+def work(tmp_path_factory, diamond):
+    work = tmp_path_factory.mktemp("crossing")
+    write_crossing(work, AFFINE)
+    fit = ("fit", work / "dwi.nii.gz", "--mask", work / "mask.nii.gz", "--no-report", "--out")
+    run(*fit, work / "diamond", "--checkpoint", diamond, "--regularise")
+    run(*fit, work / "standard", "--model", "standard", "--fod", "--train-steps", 200)
+    return work
+
+
+@pytest.mark.parametrize("model", ["diamond", "standard"])
+@pytest.mark.parametrize(("algorithm", "kind"), [("deterministic", "tck"), ("probabilistic", "trk")])
+def test_tracks_go_through_the_crossing(work, tmp_path, model, algorithm, kind):
+    seeds = ("--seeds", work / "start.nii.gz", "--algorithm", algorithm, "--format", kind)
+    run("track", work / model, *seeds, "--out", tmp_path / "out")
+    lines = nib.streamlines.load(tmp_path / f"out/tracks.{kind}").streamlines
+    voxels = [nib.affines.apply_affine(np.linalg.inv(AFFINE), line) for line in lines]
+    through = np.mean([own[:, 0].max() > 27 and np.abs(own[:, 1] - 10).max() < 4.5 for own in voxels])
+    assert through > 0.6 and len(lines) >= (20 if algorithm == "deterministic" else 400)
+    visits = nib.load(tmp_path / "out/visits.nii.gz").get_fdata()
+    assert visits[3, 10, 1] == pytest.approx(np.mean([(own.round() == [3, 10, 1]).all(1).any() for own in voxels]))
+
+
+def test_the_profile_of_a_given_bundle_takes_the_fascicle_along_it(work, tmp_path, refused):
+    along = [np.linspace([0, y, 1], [29, y, 1], 30)[:: (-1) ** y] for y in (9, 10, 11)]
+
+    def save(name, lines):
+        nib.streamlines.save(nib.streamlines.Tractogram(lines, affine_to_rasmm=AFFINE), tmp_path / name)
+        return tmp_path / name
+
+    run("track", work / "diamond", "--bundle", save("bundle.tck", along), "--nodes", 30, "--out", tmp_path / "out")
+    cfa, fraction = (read_profile(tmp_path / "out", name) for name in ("cFA", "f"))
+    assert np.abs(cfa["mean"] - 0.87).max() < 0.08 and np.mean((cfa["q05"] < 0.87) & (cfa["q95"] > 0.87)) > 0.9
+    assert fraction["mean"][14] < 0.6 < 0.75 < fraction["mean"][2] and cfa["position_mm"][-1] == pytest.approx(58)
+    elsewhere = save("far.tck", [line + 500 for line in along])
+    assert "along no peak" in refused("track", work / "diamond", "--bundle", elsewhere, "--out", tmp_path / "far")
+    assert "not a whole result" in refused("track", work, "--out", tmp_path / "far")
+
+
+def test_drawn_directions_fill_their_cones():
+    peaks = np.zeros((1, 1, 1, 3, 3))
+    peaks[..., 0, 2] = 1
+    field = Field(peaks, np.full((1, 1, 1, 3), 20.0), np.full((1, 1, 1, 3), 0.8), np.diag([9.0, 9, 9, 1]))
+    lines = list(streamlines(field, np.ones((1, 1, 1), bool), Rules(1500, 1, 0.2, 60, 0, 0)))
+    found = angles(np.array([line[1] - line[0] for line in lines]), np.array([0, 0, 1]))
+    assert np.mean(found < 20) == pytest.approx(0.95, abs=0.025) and 0.7 < len(lines) / 1500 < 0.84
+
+
+def test_regularisation_lowers_the_error_and_keeps_a_boundary(diamond, work):
+    raw, smooth = boundary(seed=2, posterior=diamond, size=14).values()
+    assert smooth["degrees"] < 0.6 * raw["degrees"] and smooth["rmse_cAD_cRD"][1] < 0.95 * raw["rmse_cAD_cRD"][1]
+    assert smooth["share_of_step_in_one_voxel"] > 0.9 * raw["share_of_step_in_one_voxel"]
+    before, after = (
+        nib.load(work / f"diamond/{name}peaks.nii.gz").get_fdata()[:8, 8:13, :, :3] for name in ("", "regularised/")
+    )
+    assert angles(after, AFFINE[:3, 0]).mean() < 0.7 * angles(before, AFFINE[:3, 0]).mean()
