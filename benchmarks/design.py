@@ -70,7 +70,7 @@ def table_4_1():
 
 
 def confirmed():
-    """86 volumes up to b = 5 at SNR 50, against an even split of the same budget; as root mean squares of RMSE/prior's."""
+    """86 volumes up to b = 5 at SNR 50, against an even split; as root mean squares of RMSE/prior's."""
     asked, budget = question("standard", 50), Budget(86, 5.0, shapes=(1.0, -0.5))
     (designed, _), seconds = timed(lambda: design.optimise(asked, budget, None, None, (), 800))
     even = assemble(np.array([(b, shape) for shape in (1, -0.5) for b in (2, 5)]), np.full(4, 20), 6, spread=True)

@@ -22,7 +22,12 @@ def design_figure(scores: Mapping[str, Mapping[str, Any]]) -> Figure:
         for shell in found["protocol"]["shells"]:
             marker = _MARKERS.get(shell["bshape"], "^")
             shells.scatter(
-                index + 0.3 * (1 - shell["bshape"]) / 1.5, shell["b"], 3 * shell["n"], f"C{index}", marker, alpha=0.7
+                index + 0.3 * (1 - shell["bshape"]) / 1.5,
+                shell["b"],
+                3 * shell["n"],
+                f"C{index}",
+                marker=marker,
+                alpha=0.7,
             )
 
         def column(key: str, rows: Mapping[str, Any] = found["parameters"]) -> np.ndarray:

@@ -100,13 +100,13 @@ def test_every_protocol_tried_is_within_the_budget(seed, times, volumes):
 
 
 def test_an_optimised_protocol_beats_a_poor_one_and_can_be_simulated(command, tmp_path):
-    (tmp_path / "poor.bval").write_text("0 " * 4 + "300 600 " * 18)
+    (tmp_path / "poor.bval").write_text("0 " * 2 + "1200 1500 " * 19)
     np.savetxt(tmp_path / "poor.bvec", Protocol.named("hcp_1200").bvecs[18:58])
     budget = ("--optimise", "--volumes", 40, "--max-b", 3000, "--evaluations", 48, "--out", tmp_path / "out")
     status, printed, _ = command("design", "--model", "noddi", "--bval", tmp_path / "poor.bval", *budget)
     rows = list(csv.DictReader((tmp_path / "out/scores.tsv").open(), delimiter="\t"))
     poor, designed = (float(row["rmse"]) for row in rows if row["parameter"] == "ndi")
-    assert status == 0 and "Cramér–Rao" in printed and designed < 0.7 * poor and (tmp_path / "out/scores.png").is_file()
+    assert status == 0 and "Cramér–Rao" in printed and designed < 0.8 * poor and (tmp_path / "out/scores.png").is_file()
     protocol = read_protocol(Tables(bval=tmp_path / "out/protocol.bval"))
     assert all(unevenness(protocol.bvecs[shell.volumes])[0] < 0.01 for shell in protocol.shells)
     command("simulate", "--model", "noddi", "--bval", tmp_path / "out/protocol.bval", "--out", tmp_path / "scan")

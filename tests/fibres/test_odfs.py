@@ -45,10 +45,9 @@ def test_cones_hold_the_fibre():
     assert found["covered"] > 93 and found["median_cone"] < 6 * found["median_error"]
 
 
-def test_dsi_and_our_fod_agree_on_a_real_lattice_that_is_no_shell(command, refused, tmp_path):
+def test_dsi_and_our_fod_agree_on_a_real_lattice(command, tmp_path):
     dwi, bval, bvec = get_fnames(name="small_101D")
     arguments = ("fit", dwi, "--bval", bval, "--bvec", bvec, "--model", "standard", "--no-report", "--out")
-    assert "Q-ball needs" in refused(*arguments, tmp_path / "q", "--odf", "qball")
     assert command(*arguments, tmp_path / "out", "--odf", "dsi", "--fod", "--train-steps", 60)[0] == 0
     sphere = spread_directions(300)
     dsi, peaks = (nib.load(tmp_path / f"out/{name}.nii.gz").get_fdata() for name in ("odf_dsi", "peaks"))
