@@ -15,7 +15,9 @@ SOME_FAILED = 1
 
 
 def add_options(parser: ArgumentParser) -> None:
-    parser.epilog = "In any option's path, {subject} and {session} stand for the labels, without sub- and ses-."
+    parser.epilog = (
+        "In the path of a table, mask or map, {subject} and {session} stand for the labels, without sub- and ses-."
+    )
     parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="raw BIDS, or QSIPrep's derivatives")
     parser.add_argument("out", type=Path, metavar="OUT_DIR")
     parser.add_argument(
@@ -35,7 +37,7 @@ def run(options: Namespace) -> int:
     from sbi_dmri.io import bids
     from sbi_dmri.workflows.cohort import group
     from sbi_dmri.workflows.cohort.cluster import run_sessions
-    from sbi_dmri.workflows.cohort.session import FAILED, Cohort
+    from sbi_dmri.workflows.cohort.session import FAILED, Cohort, finished
 
     root, out = options.bids_dir.absolute(), options.out.absolute()
     if not (sessions := bids.sessions(root, options.participant_label, options.session_label)):
@@ -50,17 +52,19 @@ def run(options: Namespace) -> int:
     if options.level != "group":
         from sbi_dmri.workflows.fit_files import check_options
 
-        check_options(settings, options.threads)
-        group.prepare(cohort)
+        group.prepare(cohort, check_options(settings, options.threads))
         outcomes = run_sessions(cohort, sessions, options.scheduler, options.workers, options.threads)
-    elif not bids.sessions(out) or out.samefile(root):
+    elif not any(finished(out / session.folder) for session in bids.sessions(out)):
         raise InputError(f"{out} holds no results. Run the level `participant` first.")
-    else:
-        group.prepare(cohort)
+    failed = sorted(outcome.session.name for outcome in outcomes if outcome.state == FAILED)
     if options.level != "participant":
-        group.summarise(cohort, outcomes)
+        left_out = group.summarise(cohort, outcomes)
         log.info("Wrote %s and %s.", out / "regions.tsv", out / "group.html")
-    if failed := sorted(outcome.session.name for outcome in outcomes if outcome.state == FAILED):
+        if earlier := [name for name in left_out if name not in failed]:
+            log.warning("These failed earlier, and are left out: %s. See %s.", ", ".join(earlier), out / "logs")
+            if options.level == "group":
+                return SOME_FAILED
+    if failed:
         log.warning("%d of %d failed: %s. See %s.", len(failed), len(outcomes), ", ".join(failed), out / "logs")
     return SOME_FAILED if failed else 0
 
@@ -73,6 +77,9 @@ def _absolute(settings: Any) -> Any:
         for name, value in vars(settings).items()
         if isinstance(value, Path) or (name in files and value and not _is_number(value))
     }
+    for path in map(str, changes.values()):
+        if "{subject}" not in path and "{session}" not in path and not Path(path).exists():
+            raise InputError(f"{path}: there is no such file. Check the path.")
     return replace(settings, **changes)
 
 

@@ -22,8 +22,8 @@ _FLUID, _DARK_B, _FEWEST_FLUID = 2.2, 2.4, 10  # µm²/ms; the b in ms/µm² tha
 _PAIRS = 4000
 
 
-def mppca(series: Series, mask: np.ndarray) -> np.ndarray:
-    """dipy's (Veraart et al. 2016): the signal [voxels in `mask`, volumes], with NaN where it fails."""
+def mppca(series: Series, mask: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """dipy's (Veraart et al. 2016): the signal [voxels in `mask`, volumes], over its `gains`; NaN where it fails."""
     from dipy.denoise.localpca import mppca as denoise
 
     shape = (*mask.shape, 1)[:3]
@@ -37,12 +37,15 @@ def mppca(series: Series, mask: np.ndarray) -> np.ndarray:
     region[box] = True
     signal = series.gather(region.reshape(mask.shape)).reshape(*near[box].shape, -1)
     np.nan_to_num(signal, copy=False, nan=0, posinf=0, neginf=0)
+    signal /= gains
+    lift = -2 * min(signal.min(), 0)  # dipy clips at zero, which would give real-valued data a floor
+    signal += lift
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # on patches with fewer voxels than there are volumes, and on empty ones
         clean = denoise(signal, mask=near[box], patch_radius=radius)
     clean = clean[mask.reshape(shape)[box]]
     clean[~(clean.any(1) & np.isfinite(clean).all(1))] = np.nan
-    return clean
+    return clean - lift
 
 
 def shared_noise(signal: np.ndarray, protocol: Protocol, mask: np.ndarray, rows: np.ndarray) -> float:

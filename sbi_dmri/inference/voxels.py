@@ -34,6 +34,7 @@ class Voxels:
     sigma: np.ndarray | None = None
     sigma_error: np.ndarray | float = 0.0  # relative; a σ that is given is taken as exact
     sigma_method: str = "unknown"
+    gains: np.ndarray = field(default_factory=lambda: np.ones(1))  # what each volume has been divided by
     warnings: list[str] = field(default_factory=list)
 
     @classmethod
@@ -168,6 +169,7 @@ class Voxels:
 
     def _equalise_echoes(self) -> None:
         """Undo any gain between echo times, which shows in the noise alone, so that one σ holds for all."""
+        self.gains = np.ones(len(self.protocol))
         sample, references = self.signal[self._some()], self.protocol.references
         if not len(sample):
             return
@@ -176,6 +178,7 @@ class Voxels:
             own, at = echo_noise(sample, self.protocol, index), f"TE = {np.asarray(self.protocol.te)[echo[0]]:g} ms"
             if first and own and abs(np.log(ratio := own[0] / first[0])) > _OTHER_GAIN + 4 * np.hypot(own[1], first[1]):
                 self.signal[:, echo] /= ratio
+                self.gains[echo] = ratio
                 self.warnings.append(
                     f"The volumes at {at} have {ratio:.2f} times the first's noise, and were rescaled."
                 )

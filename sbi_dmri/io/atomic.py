@@ -7,7 +7,7 @@ import platform
 import shutil
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from filelock import FileLock
@@ -44,7 +44,7 @@ def staging_folder(out: Path) -> Iterator[Path]:
 
 def _remove(holder: Path) -> None:
     """Its mark goes last, so that it is still found if this is interrupted."""
-    for folder in (holder / "new", holder):
+    for folder in (holder / "new", holder / "old", holder):
         shutil.rmtree(folder, ignore_errors=True)
 
 
@@ -61,6 +61,21 @@ def exchange(first: Path, second: Path) -> bool:
     """Swap two folders in one step, if the system can."""
     swap = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
     return swap is not None and not swap(_AT_FDCWD, bytes(first), _AT_FDCWD, bytes(second), _RENAME_EXCHANGE)
+
+
+def move_all(moves: Sequence[tuple[Path, Path]]) -> None:
+    """Rename each to a place that is free; if that is interrupted, undo it."""
+    begun = []
+    try:
+        for source, target in moves:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            begun.append((source, target))
+            source.rename(target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if not source.exists():
+                target.rename(source)
+        raise
 
 
 @contextlib.contextmanager

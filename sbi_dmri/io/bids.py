@@ -55,6 +55,8 @@ def sessions(root: Path, subjects: Sequence[str] = (), wanted: Sequence[str] = (
         if missing := sorted(set(labels) - {getattr(session, name) for session in found}):
             raise InputError(f"{root} has no folder dwi for {entity}-{missing[0]}. Check the label.")
         found = [session for session in found if not labels or getattr(session, name) in labels]
+    if lost := sorted({label.removeprefix("sub-") for label in subjects} - {session.subject for session in found}):
+        raise InputError(f"sub-{lost[0]} has none of those sessions in {root}. Check the labels.")
     return found
 
 
@@ -91,7 +93,12 @@ def acquisitions(root: Path, session: Session) -> list[Acquisition]:
         warnings = [
             f"{stem} joins runs of different phase-encoding directions, whose distortions differ. Fit corrected data."
         ] * (len(set(encodings)) > 1)
-        found[stem] = Acquisition(stem, images, own, _mask(folder, shared), warnings)
+        mask = _mask(folder, shared)
+        if mask is None and (mask := _mask(folder, named[0])):
+            warnings.append(
+                f"{stem} joins runs that were preprocessed apart, under the first's mask. Check their alignment."
+            )
+        found[stem] = Acquisition(stem, images, own, mask, warnings)
     return list(found.values())
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.atomic import STAGING, exchange, staging_folder
+from sbi_dmri.io.atomic import STAGING, exchange, move_all, staging_folder
 
 RECORD = "run.json"
 FORMAT_VERSION = 1
@@ -75,21 +75,18 @@ def _replace_files(out: Path, staging: Path, command: str, files: list[str]) -> 
     ours = {out / RECORD, *old, *(parent for path in old for parent in path.parents)}
     shutil.copymode(out, staging)
     in_use = Path.cwd().is_relative_to(out.resolve())
-    if not (in_use or out.is_symlink()) and set(out.rglob("*")) <= ours and exchange(staging, out):
+    aside = staging.with_name("old")
+    if not (in_use or out.is_symlink() or staging.is_relative_to(out.absolute())) and set(out.rglob("*")) <= ours:
+        if not exchange(staging, out):
+            move_all([(out, aside), (staging, out)])
         return
-    # Other files stay where they are, so ours go in one by one.
-    # Until the swap is complete, the record says so, and lists the files of both runs.
-    both = sorted({*files, *(path.relative_to(out).as_posix() for path in old)})
-    interim = staging / "interim.json"
-    interim.write_text(
-        json.dumps({"format_version": FORMAT_VERSION, "command": command, "incomplete": True, "files": both})
-    )
-    interim.replace(out / RECORD)
-    for path in old:
-        path.unlink(missing_ok=True)
-    for name in (*files, RECORD):
-        (out / name).parent.mkdir(exist_ok=True)
-        (staging / name).replace(out / name)
+    # Other files stay where they are, so ours move one by one. Meanwhile the record says so, and lists both runs'.
+    both, interim = sorted({*files, *(path.relative_to(out).as_posix() for path in old)}), staging.with_name("interim")
+    write_json(interim, {"format_version": FORMAT_VERSION, "command": command, "incomplete": True, "files": both})
+    outgoing = [(path, aside / path.relative_to(out)) for path in (out / RECORD, *old) if path.exists()]
+    incoming = [(staging / name, out / name) for name in files]
+    ending = [(out / RECORD, interim), (staging / RECORD, out / RECORD)]
+    move_all([*outgoing[:1], (interim, out / RECORD), *outgoing[1:], *incoming, *ending])
     for parent in {path.parent for path in old} - {out}:
         if parent.is_dir() and not any(parent.iterdir()):
             parent.rmdir()

@@ -47,21 +47,27 @@ def _mean(image: Image, wanted: np.ndarray) -> np.ndarray:
 
 
 def _ratio(image: Image, own: np.ndarray, other: Image, first: np.ndarray) -> float:
-    """1 unless the runs differ by more than their noise could explain."""
-    if not (own.sum() > 0 and first.sum() > 0):
-        raise InputError(f"{(image if first.sum() > 0 else other).path}: its b = 0 volumes are empty. Leave it out.")
-    both = own / own.mean() + first / first.mean()
-    bright = both >= both.mean() / 2
-    own, first, both = own[bright], first[bright], both[bright]
-    ratio = float(own.sum() / first.sum())
-    error = np.std(own - ratio * first) / own.mean() / np.sqrt(len(own))
-    if len(own) >= _FEWEST_VOXELS:
+    """1 unless the runs differ by more than their noise could explain. Medians, since slices may be blank."""
+    if not (valid := (own > 0) & (first > 0)).any():
+        raise InputError(f"{image.path} and {other.path} have no b = 0 signal in common. Leave one of them out.")
+    both, logs = np.sqrt(own[valid] * first[valid]), np.log(own[valid] / first[valid])
+    both, logs = (x[both >= both.mean() / 2] for x in (both, logs))
+    middle = float(np.median(logs))
+    error = 1.86 * np.median(np.abs(logs - middle)) / np.sqrt(len(logs))  # of the median of normal values
+    if len(logs) >= _FEWEST_VOXELS:
         low, high = np.percentile(both, [40, 90])
-        dark, light = (own[part].sum() / first[part].sum() for part in (both <= low, both >= high))
-        if abs(np.log(light / dark)) > CONTRAST_LIMIT + 15 * error:
+        dark, light = (np.median(logs[part]) for part in (both <= low, both >= high))
+        if abs(light - dark) > CONTRAST_LIMIT + 15 * error:
             raise InputError(
-                f"{image.path}: its b = 0 signal is {dark:.2f} times that of {other.path} in dark tissue, and "
-                f"{light:.2f} times in bright, so their contrasts differ. Give each run's echo time, with --te."
+                f"{image.path}: its b = 0 signal is {np.exp(dark):.2f} times that of {other.path} in dark tissue, and "
+                f"{np.exp(light):.2f} times in bright, so their contrasts differ. If their echo times do, give each "
+                "with --te; if not, check that they are aligned, and have one TR."
             )
     # A few voxels say little of their own noise.
-    return ratio if abs(ratio - 1) > max(4 * error, 0.05 * (len(own) < 8), 1e-4) else 1.0
+    return float(np.exp(middle)) if abs(middle) > max(4 * error, 0.05 * (len(logs) < 8), 1e-4) else 1.0
+
+
+def is_attenuated(image: Image, bvals: np.ndarray) -> bool:
+    """Whether the volumes of the highest b are clearly darker than those of the lowest."""
+    high, low = (_mean(image, bvals == end).sum() for end in (bvals.max(), bvals.min()))
+    return bool(high < 0.9 * low)

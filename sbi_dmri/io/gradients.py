@@ -84,14 +84,14 @@ def read_gradients(tables: Tables, n_volumes: int | None = None) -> Scheme:
     return Scheme(f"{bval}, {tables.bvec}", bvals, _read_bvecs(Path(tables.bvec), bval, len(bvals)), "fsl")
 
 
-def complete(scheme: Scheme, tables: Tables, header: Mapping[str, Any], may_be_unweighted: bool = False) -> None:
+def complete(scheme: Scheme, tables: Tables, header: Mapping[str, Any], attenuated: bool = True) -> None:
     """Convert `scheme` to our units, and add shapes and timings.
 
     Those of `tables` come first, then the scheme's own, then the sidecars', and last those of an image's `header`.
     """
     if not np.isfinite(scheme.bvals).all() or (scheme.bvals < 0).any():
         raise InputError(f"{scheme.source}: some b-values are negative or not numbers. Correct them.")
-    units.convert_b(scheme, may_be_unweighted)
+    units.convert_b(scheme, attenuated)
     units.convert_lengths(scheme)
     n, sources = len(scheme.bvals), [(path, sidecars.read_sidecar(path)) for path in reversed(tables.sidecars)]
     for name in PER_VOLUME:
@@ -110,7 +110,9 @@ def trace_volumes(scheme: Scheme) -> np.ndarray:
     if scheme.bvecs is None:
         return found
     blank = (scheme.bvals > B0_LIMIT) & ~(np.linalg.norm(scheme.bvecs, axis=1) > 1e-6)
-    blank &= scheme.per_volume.get("bshape", 1) != 0
+    spherical = (scheme.bvals > B0_LIMIT) & (np.abs(scheme.per_volume.get("bshape", 1)) < 0.05)
+    # As a b-matrix, a trace image is the one volume that looks spherical.
+    blank = blank & ~spherical if spherical.sum() != 1 else blank | spherical
     count = int(blank.sum())
     distinct = len(np.unique(scheme.bvals[blank])) == count
     return blank if 0 < count <= len(blank) / 7 and blank[-count:].all() and distinct else found

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from sbi_dmri.acquisition.protocol import B0_LIMIT, Protocol
+from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.io import gradients
 from sbi_dmri.io.frames import fsl_to_scanner
-from sbi_dmri.io.gains import run_gains
+from sbi_dmri.io.gains import is_attenuated, run_gains
 from sbi_dmri.io.gradients import Tables
 from sbi_dmri.io.grid import Grid
 from sbi_dmri.io.images import open_image
 from sbi_dmri.io.schemes import Scheme, four_columns
 from sbi_dmri.io.series import ImageSeries
+from sbi_dmri.io.units import may_be_ms
 from sbi_dmri.io.volumes import Image
 from sbi_dmri.io.voxel_tables import with_volumes
 
@@ -62,9 +63,8 @@ def read_scan(paths: Sequence[Path], tables: Sequence[Tables], max_b: float | No
     grid = images[0].grid
     for image in images:
         grid.require(image.grid, image.path)
-    clearly_weighted = any(B0_LIMIT < scheme.bvals.max() < 1e6 for scheme in schemes)
     for scheme, own, image in zip(schemes, tables, images, strict=True):
-        gradients.complete(scheme, own, image.fields, clearly_weighted)
+        gradients.complete(scheme, own, image.fields, may_be_ms(scheme.bvals) and is_attenuated(image, scheme.bvals))
 
     warnings = [text for own, path in zip(tables, paths, strict=True) for text in gradients.overlooked(own, path)]
     traces = [gradients.trace_volumes(scheme) for scheme in schemes]
@@ -92,7 +92,10 @@ def _own_table(image: Image, tables: Tables) -> tuple[Image, Tables, Scheme]:
         scheme = four_columns(image.path, image.table)
     else:
         scheme = gradients.read_gradients(tables, image.n_volumes)
-    image = with_volumes(image, len(scheme.bvals))
+    if scheme.bvecs is None and image.table is not None and len(image.table) == len(scheme.bvals):
+        scheme.bvecs, scheme.frame = image.table[:, :3], "scanner"
+        scheme.note(f"the directions are those in the header of {image.path}")
+    image = with_volumes(image, scheme.bvals)
     _check_count(scheme, tables, [image])
     return image, tables, scheme
 

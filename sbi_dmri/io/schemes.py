@@ -65,8 +65,8 @@ def four_columns(path: Path, table: np.ndarray) -> Scheme:
     lengths = [np.linalg.norm(np.nan_to_num(part), axis=1) for part in (table[:, :3], table[:, 1:])]
     as_last, as_first = (np.mean(np.abs(length - 1) < 0.02) for length in lengths)
     if not (table[:, 0] < 0).any() and (as_first > as_last or not b_last):
-        return Scheme(str(path), table[:, 0], table[:, 1:])
-    return Scheme(str(path), table[:, 3], table[:, :3], None if table[:, 3].max() > 1e7 else "scanner")
+        return Scheme(str(path), table[:, 0], table[:, 1:], notes=[f"{path}: its columns are taken as b x y z."])
+    return Scheme(str(path), table[:, 3], table[:, :3], None if table[:, 3].max() > 1e6 else "scanner")
 
 
 def _scaled_vectors(path: Path, table: np.ndarray) -> Scheme:

@@ -11,13 +11,14 @@ from sbi_dmri.errors import InputError
 
 LARGEST = 32 * 2**20  # bytes; a table of a million volumes would fit
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?nan", re.IGNORECASE)
+_MISSING = re.compile(r"(?<![^\s,;\"])(#N/A|n/a|N/A|NA)(?![^\s,;\"])")  # as Excel, BIDS and R write it
 _DOTTED = re.compile(r"[1-9]\d?\.\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
 def read_table(path: Path) -> np.ndarray:
     """[rows, columns]. Comments (# or %), blank lines and lines of words above the numbers are skipped."""
-    lines = [re.split("[#%]", line)[0] for line in decoded(path).splitlines()]
+    lines = [re.split("[#%]", _MISSING.sub("nan", line))[0] for line in decoded(path).splitlines()]
     numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t,;\"'")]
     while numbered and _is_heading(numbered[0][1]):
         del numbered[0]
@@ -32,7 +33,8 @@ def read_table(path: Path) -> np.ndarray:
     rest = [field for field in fields if not _DOTTED.fullmatch(field)]
     if dotted and all(field.isdigit() and len(field) <= 3 for field in rest) and any(len(field) == 3 for field in rest):
         raise InputError(f"{path}: the point in {dotted[0]} could mark decimals or thousands. Write it with no mark.")
-    rows = [_numbers(path, number, line, decimal_comma) for number, line in numbered]
+    settled = any("," in field and not _GROUPED.fullmatch(field) for field in fields)  # as by 0,707
+    rows = [_numbers(path, number, _fields(line, decimal_comma), settled) for number, line in numbered]
     for (number, _), row in zip(numbered, rows, strict=True):
         if len(row) != len(rows[0]):
             raise InputError(
@@ -66,7 +68,9 @@ def decoded(path: Path, strict: bool = False) -> str:
         raise InputError(f"{path}: it cannot be read ({error.strerror}). Check the path.") from error
     encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
     text = data.decode(encoding, errors="replace")
-    if len(data) > LARGEST or "\0" in text or (strict and "\ufffd" in text):
+    if len(data) > LARGEST:
+        raise InputError(f"{path}: it is over {LARGEST >> 20} MB, the limit for text. Save voxels as .npy or NIfTI.")
+    if "\0" in text or (strict and "\ufffd" in text):
         raise InputError(f"{path}: it is not a text table in UTF-8 or UTF-16. Save it as plain text in UTF-8.")
     return (text if strict else unicodedata.normalize("NFKC", text).replace("−", "-")).rstrip("\x1a")
 
@@ -77,14 +81,16 @@ def _fields(line: str, decimal_comma: bool) -> list[str]:
 
 
 def _is_heading(line: str) -> bool:
-    first = _fields(line, False)[0]
+    first, *rest = _fields(line, False)
+    if len(rest) >= 5 and all(map(_NUMBER.fullmatch, rest)):  # a row of data with one bad value
+        return False
     return first[:1].isalpha() and not _NUMBER.fullmatch(first) and not first.lower().startswith("inf")
 
 
-def _numbers(path: Path, number: int, line: str, decimal_comma: bool) -> list[float]:
+def _numbers(path: Path, number: int, fields: list[str], settled: bool) -> list[float]:
     values = []
-    for field in _fields(line, decimal_comma):
-        if _GROUPED.fullmatch(field):
+    for field in fields:
+        if _GROUPED.fullmatch(field) and not settled:
             raise InputError(
                 f"{path}: on line {number}, the comma in {field} could mark decimals or thousands. "
                 "Write it with a point, or with no mark."

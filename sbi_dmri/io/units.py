@@ -3,24 +3,32 @@
 import numpy as np
 
 from sbi_dmri.acquisition.protocol import B0_LIMIT
+from sbi_dmri.errors import InputError
 from sbi_dmri.io.schemes import Scheme
 
 # The largest value of a timing is in seconds if it is below this; no such time in ms is.
 SECONDS_BELOW = {"small_delta": 0.2, "big_delta": 1.0, "te": 2.0}
-_SI_ABOVE = 1e7  # s/m²
+_SI_ABOVE = 1e6  # s/m²
 
 
-def convert_b(scheme: Scheme, may_be_unweighted: bool) -> None:
-    """To s/mm². A table `may_be_unweighted` if it is one of several runs, and others are clearly in s/mm²."""
+def may_be_ms(bvals: np.ndarray) -> bool:
+    """Whether these could be an acquisition in ms/µm², and not only references in s/mm²."""
+    return bool(0.1 < bvals.max() <= 50 and bvals.min() < bvals.max() / 2)
+
+
+def convert_b(scheme: Scheme, attenuated: bool) -> None:
+    """To s/mm². If the image is not `attenuated` at its highest b, small values are those of references."""
     largest = scheme.bvals.max()
     if largest > _SI_ABOVE:
         scheme.bvals = scheme.bvals / 1e6
         scheme.note("its b-values are taken as s/m²")
-    elif 0 < largest <= B0_LIMIT and may_be_unweighted:
-        scheme.note(f"its b-values, which reach only {largest:g}, are taken as b = 0")
-    elif 0.1 < largest <= 50 and scheme.bvals.min() < largest / 2:
+    elif may_be_ms(scheme.bvals) and attenuated:
         scheme.bvals = scheme.bvals * 1000
         scheme.note("its b-values are taken as ms/µm²")
+    elif 0.7 <= scheme.bvals.min() <= largest < 5:
+        raise InputError(f"{scheme.source}: its b-values, up to {largest:g}, could be b = 0 or ms/µm². Give s/mm².")
+    elif 0 < largest <= B0_LIMIT:
+        scheme.note(f"its b-values, which reach only {largest:g}, are taken as b = 0")
 
 
 def in_ms(name: str, values: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -22,15 +22,18 @@ def open_table(path: Path) -> Image:
     return _image(path, np.atleast_2d(values))
 
 
-def with_volumes(image: Image, n: int) -> Image:
-    """A table that has `n` rows, and not `n` columns, is transposed."""
-    if image.rows is None or len(image.rows) != n or n == 1:
+def with_volumes(image: Image, bvals: np.ndarray) -> Image:
+    """A table that has a row for each of `bvals`, and not a column, is transposed."""
+    if (rows := image.rows) is None or (n := len(bvals)) not in rows.shape:
         return image
-    if image.n_volumes == n:
+    if rows.shape == (n, n):
         raise InputError(
             f"{image.path} has {n} rows and {n} columns, so either could be the volumes. Add or remove a voxel."
         )
-    return _image(image.path, image.rows.T)
+    rows = rows if rows.shape[1] == n else rows.T
+    if any(np.array_equal(rows[0], labels) for labels in (bvals, np.arange(n), np.arange(n) + 1)):
+        raise InputError(f"{image.path}: its first voxel holds the volumes' numbers or b-values. Remove that heading.")
+    return _image(image.path, rows)
 
 
 def _image(path: Path, values: np.ndarray) -> Image:

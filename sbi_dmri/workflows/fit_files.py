@@ -22,8 +22,8 @@ from sbi_dmri.workflows.train import load_posterior
 log = logging.getLogger("sbi_dmri")
 
 
-def check_options(options: FitOptions, threads: int | None) -> None:
-    """Refuse now what would fail for every scan."""
+def check_options(options: FitOptions, threads: int | None) -> str:
+    """Refuse now what would fail for every scan, and return the model's name."""
     kind = _model(options)
     if options.checkpoint is not None:
         load_posterior(options.checkpoint, kind)
@@ -35,6 +35,7 @@ def check_options(options: FitOptions, threads: int | None) -> None:
     orientations.check_model(kind, options)
     from_options(options.noise, options.coils, options.scatter)
     use_threads(threads)
+    return kind.name
 
 
 def _model(options: FitOptions) -> type[Model]:

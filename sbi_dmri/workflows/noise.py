@@ -96,7 +96,7 @@ def without_sigma(noise: Noise, warnings: Warnings) -> Noise:
 def denoise(signal: ArrayLike | Series, voxels: Voxels) -> np.ndarray:
     """The denoised signal of `voxels`; any that MP-PCA cannot reach stay as they are."""
     log.info("Denoising by MP-PCA, which takes about a minute for every 50,000 voxels.")
-    clean = mppca(as_series(signal), voxels.mask)
+    clean = mppca(as_series(signal), voxels.mask, voxels.gains)
     return np.where(np.isnan(clean) | ~voxels.usable[:, None], voxels.signal, clean)
 
 

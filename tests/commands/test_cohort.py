@@ -90,6 +90,7 @@ def test_one_bad_subject_is_reported_and_an_outlier_shown(command, cohort, root,
     assert "sub-01_dwi.nii.gz: it is not a whole" in (out / "logs/sub-01.txt").read_text("utf-8")
     page = (out / "group.html").read_text("utf-8")
     assert '<tr class="outlier"><td>sub-06' in page and "<strong>sub-01</strong>" in page
+    assert command("cohort", root, out, "group")[0] == 1
     write_subject(root, "01", 1)
     assert command(*cohort)[0] == 0 and not (out / "logs/sub-01.txt").exists()
 
@@ -154,5 +155,6 @@ def test_local_processes_sessions_and_regions(command, tmp_path, out):
 def test_what_would_fail_for_all_is_refused_at_once(refused, root, out):
     assert "no model named" in refused("cohort", root, out, "--model", "nodi")
     assert "sub-9" in refused("cohort", root, out, "--model", "noddi", "--participant-label", "9")
+    assert "no such file" in refused("cohort", root, out, "--model", "noddi", "--labels", "typo.nii")
     assert "did not write" in refused("cohort", root, root, "--model", "noddi")
     assert "top folder" in refused("cohort", root / "sub-00", out, "--model", "noddi") and not out.exists()

@@ -1,6 +1,8 @@
 import errno
+import itertools
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -63,3 +65,25 @@ def test_a_killed_overwrite_leaves_a_whole_result_and_the_next_run_clears_up(tmp
     assert contents(out) == new and len(list(tmp_path.iterdir())) == 2
     write(out, new, overwrite=True)
     assert list(tmp_path.iterdir()) == [out]
+
+
+@pytest.mark.parametrize(("mine", "moves"), [({}, 2), ({"notes": "mine"}, 8)])
+def test_an_interrupted_overwrite_is_undone(tmp_path, monkeypatch, mine, moves):
+    out, rename = tmp_path / "out", Path.rename
+    write(out, {"f": "1", "qc/g": "1"})
+    for name, text in mine.items():
+        (out / name).write_text(text)
+    record = (out / "run.json").read_text()
+    monkeypatch.setattr("sbi_dmri.io.folder.exchange", lambda *folders: False)
+    for allowed in range(moves):
+        count = itertools.count()
+
+        def interrupted(source, target, count=count, allowed=allowed):
+            if next(count) == allowed:
+                raise KeyboardInterrupt
+            return rename(source, target)
+
+        monkeypatch.setattr(Path, "rename", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            write(out, {"f": "2", "h": "2"}, overwrite=True)
+        assert contents(out) == {"f": "1", "qc/g": "1"} | mine and (out / "run.json").read_text() == record

@@ -73,3 +73,14 @@ def test_the_isbi_voxels_as_they_are_distributed(shared, command):
     folder = shared / "isbi2015"
     found = json.loads(command("inspect", folder / "genu.txt", "--grad", folder / "isbi_schemefile.txt", "--json")[1])
     assert (found["shape"], len(found["shells"])) == ([6, 1, 1], 35) and "Camino" in found["inferred"][0]
+
+
+def test_blank_slices_and_other_units_in_one_run_change_nothing(tmp_path):
+    files = [run(tmp_path, "a"), run(tmp_path, "b")]
+    second = load_scan(files[1])
+    second.signal[:3] = 0
+    write_image(files[1], second.signal, second.grid)
+    np.savetxt(tmp_path / "b.bval", PROTOCOL.b)
+    scan = load_scan(files)
+    np.testing.assert_array_equal(scan.signal[..., 65:], second.signal)
+    assert [len(shell) for shell in scan.protocol.shells] == [60, 60]

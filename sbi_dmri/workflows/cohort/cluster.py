@@ -43,7 +43,7 @@ def run_sessions(
                 cause = "Every worker that took it died, most likely for lack of memory. Give fewer --workers."
                 outcome = failure(cohort, futures[future], cause)
             except (Exception, distributed.CancelledError) as error:
-                outcome = Outcome(futures[future], FAILED, f"The cluster did not finish it ({error!r}). Run it again.")
+                outcome = failure(cohort, futures[future], f"The cluster did not finish it ({error!r}). Run it again.")
             outcomes.append(outcome)
             text = f"{len(outcomes)}/{len(sessions)} {outcome.session.name}: {outcome.state}. {outcome.message}"
             log.log(logging.WARNING if outcome.state == FAILED else logging.INFO, text.strip())

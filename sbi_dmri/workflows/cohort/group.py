@@ -20,10 +20,9 @@ _DESCRIPTION, _NAME = "dataset_description.json", "sbi-dmri"
 _IGNORED = ("run.json", "*.html", "*regions.tsv", "*_dwimap.*", "logs/")
 
 
-def prepare(cohort: Cohort) -> None:
+def prepare(cohort: Cohort, model: str) -> None:
     """Claim the output folder, unless it holds something else."""
     out, described = cohort.out, cohort.out / _DESCRIPTION
-    model = (cohort.options.model or "").rpartition(":")[2] or None
     if out.is_file() or (
         out.is_dir() and any(not path.name.startswith((STAGING, ".bidsignore")) for path in out.iterdir())
     ):
@@ -33,11 +32,10 @@ def prepare(cohort: Cohort) -> None:
             made_by = {}
         if not isinstance(made_by, dict) or made_by.get("Name") != _NAME:
             raise InputError(f"{out} holds something that `cohort` did not write. Choose another OUT_DIR.")
-        if model and made_by.get("Model") not in (None, model) and not cohort.overwrite:
+        if made_by.get("Model") not in (None, model) and not cohort.overwrite:
             raise InputError(f"{out} holds maps of {made_by['Model']}. Choose another OUT_DIR, or add --overwrite.")
-    out.parent.mkdir(parents=True, exist_ok=True)
     description = {"Name": "Posterior maps of microstructure", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
-    generator = {"Name": _NAME, "Version": __version__} | ({"Model": model} if model else {})
+    generator = {"Name": _NAME, "Version": __version__, "Model": model}
     with replacing(described) as file:
         write_json(file, description | {"GeneratedBy": [generator], "SourceDatasets": [{"URL": cohort.root.as_uri()}]})
     if not (out / ".bidsignore").exists():
@@ -45,8 +43,8 @@ def prepare(cohort: Cohort) -> None:
             file.write_text("\n".join(_IGNORED) + "\n")
 
 
-def summarise(cohort: Cohort, outcomes: Sequence[Outcome]) -> None:
-    """Of every session that has a result, whichever run made it. One whose last attempt failed is left out."""
+def summarise(cohort: Cohort, outcomes: Sequence[Outcome]) -> list[str]:
+    """Of every session that has a result, whichever run made it. Returns those left out, whose last attempt failed."""
     from sbi_dmri.plots.group import strips
     from sbi_dmri.plots.page import render
 
@@ -74,6 +72,7 @@ def summarise(cohort: Cohort, outcomes: Sequence[Outcome]) -> None:
     page = render("group.html", scans=scans, failures=failures, measures=list(measures), figure=figure, fewest=FEWEST)
     with replacing(cohort.out / "group.html") as file:
         file.write_text(page, encoding="utf-8", errors="backslashreplace")
+    return sorted(failures)
 
 
 def robust_scores(values: np.ndarray) -> np.ndarray:
