@@ -220,7 +220,7 @@ def brain_fascicles():
 
 def _regions(image):
     """By dipy's tensor, in a box about the midline."""
-    low, box = image.protocol.bvals <= 1000, np.zeros(image.grid.shape, bool)
+    low, box = image.protocol.bvals <= 1000, np.zeros(image._inner.grid.shape, bool)
     box[38:64, 42:54] = True
     table = gradient_table(image.protocol.b[low], bvecs=image.protocol.bvecs[low], b0_threshold=0)
     tensor = TensorModel(table).fit(image.signal[..., low], mask=box)

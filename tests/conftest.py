@@ -7,6 +7,7 @@ from hypothesis import Phase, settings
 
 import sbi_dmri
 from sbi_dmri.cli.main import main
+from sbi_dmri.workflows.train import as_posterior
 
 # Shrinking a failure through a simulator takes minutes, and tells little.
 settings.register_profile(
@@ -47,7 +48,7 @@ def trained(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def posterior(trained):
-    return sbi_dmri.load_posterior(trained)
+    return as_posterior(trained)
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ def published_posterior(protocol):
     out = WORK / f"published_{protocol}"
     if not (out / "posterior.safetensors").exists():
         main(["train", "recipe=published", f"protocol={protocol}", f"out='{out}'"])
-    return sbi_dmri.load_posterior(out)
+    return sbi_dmri.load_posterior(out)._inner
 
 
 def _maf_draws(posterior, features):
@@ -168,7 +168,7 @@ def exchange():
                 key: [np.median(result.map(key, s)) for s in ("median", "q05", "q95")] for key in shown
             }
             for panel, p in zip(
-                row, (p for key in shown for p in result.posterior.model.reported if p.name == key), strict=True
+                row, (p for key in shown for p in result._posterior.model.reported if p.name == key), strict=True
             ):
                 edges = p.from_unit(torch.linspace(0, 1, 41)).numpy()
                 panel.stairs(np.histogram(draws[p.name], edges)[0], edges, label=label)

@@ -45,7 +45,7 @@ def add_options(parser: ArgumentParser) -> None:
     for name, usual in (("small", "4 30"), ("big", "10 60")):
         text = f"in ms (default: {usual})"
         group.add_argument(f"--{name}-delta-range", type=float, nargs=2, metavar=("LO", "HI"), help=text)
-    text = "(default: posterior where one is shipped, else bound)"
+    text = "(default: posterior where one is shipped and there is no --prior, else bound)"
     group.add_argument("--objective", choices=("posterior", "bound", "cumulants"), help=text)
     group.add_argument("--parameters", nargs="+", default=[], metavar="NAME", help="those that matter (default: all)")
     group.add_argument("--shells", type=int, metavar="N", help="at most (default: 5; 8 with exchange)")
@@ -65,13 +65,13 @@ def run(options: Namespace) -> None:
         check_output(options.out, options.overwrite, "design")
     use_threads(options.threads)
     inferred: list[str] = []
-    protocols, budget = _protocols(options, inferred), _budget(options)
-    if not protocols and budget is None:
+    protocols = _protocols(options, inferred)
+    if not protocols and not options.optimise:
         raise InputError("There is nothing to do. Give --protocol or tables to score, or --optimise.")
     free_water = FREE_WATER if options.free_water_diffusivity is None else options.free_water_diffusivity
     settings = shared.prior(options), free_water, shared.model_options(options)
     model = model_type(options.model)(Protocol.named("multi_delta"), *settings)
-    device = torch_device(options.device)
+    budget, device = _budget(options, design.usual_highest_b(model)), torch_device(options.device)
     question = design.Question(model, shared.noise(options), options.snr, options.t2, options.seed, device)
     record: dict[str, Any] = {"model": model.name, "prior": settings[0], "free_water_diffusivity": free_water}
     record |= {"snr": options.snr, "t2": options.t2, "seed": options.seed, "inferred": inferred, "scores": {}}
@@ -101,9 +101,11 @@ def _protocols(options: Namespace, inferred: list[str]) -> "dict[str, Protocol]"
     from sbi_dmri.io.scan import tables_per_image
     from sbi_dmri.workflows.protocols import choose_protocol
 
-    # Shapes and timings that are given once hold for named protocols too.
+    # Shapes and timings describe the user's tables, if there are any.
     others = {name: getattr(options, name) or [] for name in ("bshape", "small_delta", "big_delta", "te")}
-    once = Tables(**{name: values[0] for name, values in others.items() if len(values) == 1})
+    once = Tables(
+        **{name: values[0] for name, values in others.items() if values and not (options.bval or options.grad)}
+    )
     found = {name: choose_protocol(name, once, inferred) for name in options.protocol}
     for files, tables in (
         (options.bval, {"bval": options.bval, "bvec": options.bvec}),
@@ -114,7 +116,7 @@ def _protocols(options: Namespace, inferred: list[str]) -> "dict[str, Protocol]"
     return found
 
 
-def _budget(options: Namespace) -> "Budget | None":
+def _budget(options: Namespace, usual_b: float) -> "Budget | None":
     from sbi_dmri.design.budget import Budget
 
     if not options.optimise:
@@ -126,7 +128,7 @@ def _budget(options: Namespace) -> "Budget | None":
     shapes = options.shapes or ((1, 0, -0.5) if options.objective == "cumulants" else (1,))
     ranges: dict[str, Any] = {name: getattr(options, f"{name}_range") for name in ("small_delta", "big_delta")}
     ranges = {name: tuple(ends) for name, ends in ranges.items() if ends}
-    highest = 12.0 if options.max_b is None else options.max_b / 1000
+    highest = usual_b if options.max_b is None else options.max_b / 1000
     return Budget(options.volumes, highest, options.max_gradient, tuple(dict.fromkeys(map(float, shapes))), **ranges)
 
 

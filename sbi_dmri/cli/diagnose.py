@@ -24,22 +24,23 @@ def run(options: Namespace) -> None:
     from sbi_dmri.io.folder import check_output, output_folder
     from sbi_dmri.simulators.noise import Noise
     from sbi_dmri.workflows.diagnose import diagnose
+    from sbi_dmri.workflows.handles import TrainedPosterior
     from sbi_dmri.workflows.outputs import versions
     from sbi_dmri.workflows.protocols import choose_protocol
     from sbi_dmri.workflows.runtime import torch_device, use_threads
-    from sbi_dmri.workflows.train import load_posterior
+    from sbi_dmri.workflows.train import as_posterior
 
     if options.out is not None:
         check_output(options.out, options.overwrite, "diagnose")
     use_threads(options.threads)
-    posterior, tables = load_posterior(options.checkpoint, options.model), shared.tables(options, 1)[0]
+    posterior, tables = as_posterior(options.checkpoint, options.model), shared.tables(options, 1)[0]
     if options.protocol or tables.given():
         protocol = choose_protocol(options.protocol, tables)
         posterior = posterior.transferred(posterior.model.on(protocol), str(options.checkpoint), Noise.usual(protocol))
     elif posterior.serves_any_protocol:
         raise InputError(f"{options.checkpoint} is for any protocol. Say which to test it on, by --protocol or tables.")
     posterior.network.to(torch_device(options.device))
-    found = diagnose(posterior, snr=options.snr, n=options.voxels, seed=options.seed)
+    found = diagnose(TrainedPosterior(posterior), snr=options.snr, n=options.voxels, seed=options.seed)
     print(found)
     if options.out is not None:
         record = {"checkpoint": str(options.checkpoint), "passed": found.passed, "seed": options.seed}

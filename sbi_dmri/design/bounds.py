@@ -13,13 +13,17 @@ from sbi_dmri.acquisition import harmonics
 from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.fascicles import FascicleModel
 from sbi_dmri.simulators.model import Model
-from sbi_dmri.simulators.prior import Tissue
+from sbi_dmri.simulators.prior import Parameter, Tissue
 
 _ODF_ORDER = 6  # the degrees above are taken as known
 _FLAT = 1e-7  # a prior precision, in a parameter's own range, that only keeps the information invertible
 _UNBOUNDED = 30  # ranges; a bound beyond this is one that `_FLAT` has set
 
 Chart = Callable[[Tensor], Tissue]  # the tissues, each moved by its row of [n, unknowns]
+
+
+def bounded(model: Model) -> list[Parameter]:
+    return [p for p in model.reported if not (isinstance(model, FascicleModel) and p.name.endswith("_3"))]
 
 
 def cramer_rao(model: Model, snr: float, n: int, seed: int, with_prior: bool = False) -> dict[str, np.ndarray]:
@@ -30,7 +34,7 @@ def cramer_rao(model: Model, snr: float, n: int, seed: int, with_prior: bool = F
     rng = torch.Generator().manual_seed(seed)
     chart, unknowns = _fascicles(model, n, rng) if isinstance(model, FascicleModel) else _cube(model, n, rng)
     protocol, origin = model.protocol, torch.zeros(n, unknowns, dtype=torch.float64)
-    present = [p for p in model.reported if not isinstance(model, FascicleModel) or not p.name.endswith("_3")]
+    present = bounded(model)
 
     def outputs(shift: Tensor) -> tuple[Tensor, Tensor]:
         tissue = chart(shift)

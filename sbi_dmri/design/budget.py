@@ -49,6 +49,8 @@ def snr_at(protocol: Protocol, snr: float, t2: float | None) -> float:
         return snr
     if protocol.te is None:
         raise InputError("--t2 needs each protocol's echo time. Give --te, or to optimise, --max-gradient.")
+    if len(protocol.echoes) > 1:
+        raise InputError("--t2 sets one SNR, but there are several echo times. Leave it out.")
     return float(snr * np.exp((REFERENCE_TE - protocol.te.min()) / t2))
 
 

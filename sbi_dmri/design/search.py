@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.acquisition.shells import cluster
-from sbi_dmri.design.budget import Budget, ShellSpace, assemble
+from sbi_dmri.design.budget import FEWEST_DIRECTIONS, Budget, ShellSpace, apportion, assemble
 from sbi_dmri.design.cumulant_bound import HIGHEST_B, best_tensors
 from sbi_dmri.errors import InputError
 
@@ -47,9 +47,14 @@ def best_for_cumulants(budget: Budget, b_scale: float, evaluations: int, seed: i
     """Every measurement is free, and those that end up alike become a shell, whose directions are then spread."""
     references = max(1, round(REFERENCES * budget.volumes))
     count, shapes = budget.volumes - references, (min(budget.shapes), max(budget.shapes))
-    if budget.gradient is not None or not 30 <= count <= 200 or shapes[0] == shapes[1]:
+    if (
+        budget.gradient is not None
+        or not 30 <= count <= 200
+        or min(map(abs, shapes)) < 0.3
+        or shapes[1] - shapes[0] < 0.5
+    ):
         raise InputError(
-            "The cumulants' objective needs 32 to 215 volumes, two shapes, and --max-b in place of gradients."
+            "The cumulants need 32 to 215 volumes, linear and planar shapes, and --max-b alone. Give those."
         )
     highest = min(budget.highest_b * b_scale, HIGHEST_B)
     b, shape, _ = best_tensors(count, highest, shapes, max(1, evaluations // 100), seed)
@@ -61,4 +66,6 @@ def best_for_cumulants(budget: Budget, b_scale: float, evaluations: int, seed: i
         for part in cluster(b[own], gap=(0.15 * highest, 0), spread=0.6)
     ]
     shells = np.array([[np.floor(100 * np.median(b[own]) / b_scale + 1e-6) / 100, shape[own[0]]] for own in groups])
-    return assemble(shells, np.array(list(map(len, groups))), references, spread=True)
+    sizes = np.array(list(map(len, groups)))
+    kept = sizes >= FEWEST_DIRECTIONS  # the strays are shared out among the shells
+    return assemble(shells[kept], apportion(sizes[kept], count), references, spread=True)

@@ -9,8 +9,8 @@ from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
+from sbi_dmri.fibres.deconvolution import ORDER
 
-ORDER = 8
 _CHUNK, _LATTICE_ERROR = 2048, 0.25  # voxels; lattice steps
 
 Reconstruction = Callable[[np.ndarray], np.ndarray]  # from [voxels, volumes] to [voxels, 45]

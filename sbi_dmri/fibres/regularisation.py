@@ -26,6 +26,8 @@ class Fascicles:
 def regularise(found: Fascicles, std: np.ndarray, cones: np.ndarray, mask: np.ndarray, strength: float) -> Fascicles:
     """`std` is that of the diffusivities, `cones` are in degrees, and the voxels are those in `mask`, in C order."""
     present = np.abs(found.axes).sum(2) > 0
+    if not present.any():
+        return found
     partners = _partners(found.axes, present, mask)
     linked, start_axes = partners >= 0, found.axes[present]
     mean, relative = found.diffusivities[present], np.maximum(std[present] / found.diffusivities[present], 1e-3)

@@ -74,6 +74,19 @@ class AutoregressiveMixture(JointFlow):
             inputs[d], inputs[self.size + d] = _inputs(u[d], location[d], scale[d], weight)
         return u.T.unflatten(0, (n, draws))
 
+    @torch.no_grad()
+    def inherit(self, other: "AutoregressiveMixture", ours: list[int], theirs: list[int]) -> None:
+        """Give our coordinates `ours` the factors of the other's `theirs`."""
+        for (name, own), others in zip(self.named_parameters(), other.parameters(), strict=True):
+            groups = 2 if name.startswith("frame") else 1  # locations, then scales
+            mine, given = own.view(groups, self.size, -1), others.view(groups, other.size, -1)
+            if name == "earlier":
+                inputs = torch.zeros_like(mine[:, ours]).unflatten(2, (-1, self.size))
+                inputs[..., ours] = given[:, theirs].unflatten(2, (-1, other.size))[..., theirs]
+                mine[:, ours] = inputs.flatten(2)
+            else:
+                mine[:, ours] = given[:, theirs]
+
     def _frame(self, context: Tensor) -> tuple[Tensor, Tensor]:
         offset, log_scale = self.frame(context).T.chunk(2)
         return 0.5 + 0.25 * offset, 0.25 * torch.exp(log_scale.clamp(-7, 1))

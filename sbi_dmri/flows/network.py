@@ -14,6 +14,8 @@ from sbi_dmri.flows.mixture import Mixture
 JOINT_FLOWS = ("mixture", "spline", "maf")
 PRIOR_BINS = 64
 
+Pairs = tuple[list[int], list[int]]  # the places of the same parameters in two networks
+
 
 @dataclass
 class FlowConfig:
@@ -90,6 +92,17 @@ class Network(nn.Module):
         if self.config.joint == "maf":  # the published MAF reads the features themselves
             return features
         return self.embedding(features) if context is None else context
+
+    @torch.no_grad()
+    def inherit(self, other: "Network", reported: Pairs, coordinates: Pairs) -> None:
+        """Take the embedding of `other`, and its flows for the parameters that both have."""
+        self.embedding.load_state_dict(other.embedding.state_dict())
+        for mine, theirs in zip(self.head.parameters(), other.head.parameters(), strict=True):
+            mine.unflatten(0, (-1, self.reported))[:, reported[0]] = theirs.unflatten(0, (-1, other.reported))[
+                :, reported[1]
+            ]
+        if isinstance(self.joint, AutoregressiveMixture) and isinstance(other.joint, AutoregressiveMixture):
+            self.joint.inherit(other.joint, *coordinates)
 
     def adapt(self, features: Tensor) -> None:
         self.embedding.adapt(features)

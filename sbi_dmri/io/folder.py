@@ -45,6 +45,15 @@ def output_folder(out: Path, overwrite: bool, command: str, record: dict[str, An
             staging.rename(out)
 
 
+def whole_record(folder: Path, command: str) -> dict[str, Any] | None:
+    """That of a result of `command`, unless an overwrite of it was cut short."""
+    try:
+        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
+        return record if record["command"] == command and record["files"] and not record.get("incomplete") else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
 def write_json(path: Path, content: dict[str, Any]) -> None:
     text = json.dumps(content, indent=1, ensure_ascii=False, default=str)
     path.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,13 +24,7 @@ from sbi_dmri.io.voxel_tables import with_volumes
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """A scan.
-
-    Attributes:
-        protocol: how its volumes were encoded.
-        warnings: doubts about the files.
-        inferred: the units, and whatever else, that had to be inferred from them.
-    """
+    """A scan whose volumes are still unread. `inferred` lists the units, and whatever else, that had to be."""
 
     series: ImageSeries = field(repr=False)
     protocol: Protocol
@@ -40,15 +33,6 @@ class Scan:
     tables: list[dict[str, Any]] = field(repr=False)
     warnings: list[str]
     inferred: list[str]
-
-    @cached_property
-    def signal(self) -> np.ndarray:
-        """[x, y, z, volumes], float32."""
-        return self.series.whole()
-
-    @property
-    def affine(self) -> np.ndarray:
-        return self.grid.affine
 
 
 def read_scan(paths: Sequence[Path], tables: Sequence[Tables], max_b: float | None = None) -> Scan:

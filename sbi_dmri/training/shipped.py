@@ -1,15 +1,15 @@
 """The posteriors for any protocol that come with the package, and fine-tuning one."""
 
-import copy
-from dataclasses import replace
 from pathlib import Path
 
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.assembly import untrained
+from sbi_dmri.flows.network import Pairs
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.simulators.catalogue import is_built_in
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.simulators.prior import Parameter
 from sbi_dmri.summaries.projected import ProjectedFeatures, obstacle
 from sbi_dmri.training.config import TrainerConfig
 
@@ -38,9 +38,13 @@ def starting_point(start: Posterior, model: Model, noise: Noise) -> Posterior:
     """A posterior of `model`, whatever its prior, with as many of the weights of `start` as fit."""
     assert isinstance(start.features, ProjectedFeatures)
     posterior = untrained(model, ProjectedFeatures(model, noise, start.features.basis), start.network.config)
-    if [p.name for p in model.reported] == start.parameters:
-        posterior = replace(posterior, network=copy.deepcopy(start.network).train())
-    else:
-        posterior.network.embedding.load_state_dict(start.network.embedding.state_dict())
+    shared = _pairs(model.reported, start.model.reported), _pairs(model.coordinates, start.model.coordinates)
+    posterior.network.inherit(start.network, *shared)
     posterior.training["start"] = checkpoint.digest(start)
     return posterior
+
+
+def _pairs(ours: list[Parameter], theirs: list[Parameter]) -> Pairs:
+    places = {p.name: index for index, p in enumerate(theirs)}
+    shared = [index for index, p in enumerate(ours) if p.name in places]
+    return shared, [places[ours[index].name] for index in shared]

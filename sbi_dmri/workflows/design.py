@@ -10,14 +10,16 @@ import torch
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.design import search
-from sbi_dmri.design.bounds import cramer_rao
+from sbi_dmri.design.bounds import bounded, cramer_rao
 from sbi_dmri.design.budget import Budget, ShellSpace, snr_at
 from sbi_dmri.design.cumulant_bound import CumulantBound
 from sbi_dmri.design.expected import expected_errors
 from sbi_dmri.diagnostics.fitness import NoiseLevels
+from sbi_dmri.diagnostics.protocol import structural_warnings
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.posterior import b_scale
+from sbi_dmri.simulators import catalogue
 from sbi_dmri.simulators.exchange import ExchangeModel
 from sbi_dmri.simulators.model import FREE_WATER, Model
 from sbi_dmri.simulators.noise import Noise
@@ -61,17 +63,28 @@ def score(question: Question, protocol: Protocol, steps: int | None) -> dict[str
     if model.name in _WITH_CUMULANTS:
         for name, value in CumulantBound()(protocol, snr, model.free_water).items():
             rows.get(name, {})["cumulant_bound"] = value
-    found: dict[str, Any] = {"snr": snr, "protocol": protocol.describe(), "posterior_source": None, "warnings": []}
-    if steps is not None or shipped.find(model):
-        if noise.nearest_snr(snr) != snr:
-            raise InputError(
-                f"The SNR is {snr:.3g}, but posteriors serve {noise.snr_min:g} to {noise.snr_max:g}. Change --snr."
-            )
-        choice = posteriors.choose(model, noise, None, steps, NoiseLevels(snr, snr, 0), question.device, True)
+    found: dict[str, Any] = {
+        "snr": snr,
+        "protocol": protocol.describe(),
+        "posterior_source": None,
+        "warnings": structural_warnings(model),
+    }
+    if noise.nearest_snr(snr) != snr:
+        found["warnings"].append(
+            f"Posteriors serve SNRs of {noise.snr_min:g} to {noise.snr_max:g}, so only bounds are given."
+        )
+    elif steps is not None or shipped.find(model):
+        choice = posteriors.choose(model, noise, None, steps, NoiseLevels(snr, snr, snr, 0), question.device, True)
         for name, row in expected_errors(choice.posterior, snr, _SIMULATIONS, question.seed).items():
             rows.get(name, {}).update(row)
-        found |= {"posterior_source": choice.source, "warnings": choice.warnings(snr)}
+        found |= {"posterior_source": choice.source, "warnings": found["warnings"] + choice.warnings(snr)}
     return found | {"parameters": rows}
+
+
+def usual_highest_b(model: Model) -> float:
+    """In ms/µm²: as far as the model holds, and the shipped posteriors were trained."""
+    holds_to = catalogue.MODELS[model.name].high_b[0] / 1000 if model.name in catalogue.MODELS else np.inf
+    return min(holds_to, _HIGHEST_TRAINED_B) * FREE_WATER / model.free_water
 
 
 def optimise(
@@ -86,9 +99,9 @@ def optimise(
     model = question.model
     has_posterior = shipped.find(model) is not None and model.has_default_prior
     objective = objective or ("posterior" if has_posterior else "bound")
-    if unknown := set(parameters) - {p.name for p in model.reported}:
+    if unknown := set(parameters) - {p.name for p in bounded(model)}:
         raise InputError(
-            f"{model.name} has no {min(unknown)}. Choose from {', '.join(p.name for p in model.reported)}."
+            f"{model.name} has no {min(unknown)}. Choose from {', '.join(p.name for p in bounded(model))}."
         )
     if evaluations < 1 or (shells is not None and not 1 <= shells <= 24):
         raise InputError("--evaluations must be positive, and --shells 1 to 24. Correct them.")
@@ -98,13 +111,17 @@ def optimise(
         raise InputError("Without --max-gradient no b costs any TE. Give it, or leave out --t2.")
     log.info("Optimising for the objective `%s`; this takes a minute or two.", objective)
     if objective == "cumulants":
-        if model.name not in _WITH_CUMULANTS or parameters:
-            raise InputError("The cumulants' objective is for the whole kernel of standard or noddida. Choose another.")
+        if model.name not in _WITH_CUMULANTS or parameters or shells:
+            raise InputError(
+                "The cumulants are for standard or noddida, with no --parameters or --shells. Choose another."
+            )
         return search.best_for_cumulants(budget, b_scale(model), evaluations, question.seed), objective
     if objective == "posterior":
         if not has_posterior:
             raise InputError(f"No posterior is shipped for {model.name} with this prior. Choose --objective bound.")
-        budget = replace(budget, highest_b=min(budget.highest_b, _HIGHEST_TRAINED_B * FREE_WATER / model.free_water))
+        budget = replace(budget, highest_b=min(budget.highest_b, usual_highest_b(model)))
+        if question.t2 is None and Noise().nearest_snr(question.snr) != question.snr:
+            raise InputError(f"No shipped posterior serves an SNR of {question.snr:g}. Choose --objective bound.")
     errors = _posterior_errors(question) if objective == "posterior" else _bound_errors(question)
 
     def cost(protocol: Protocol) -> float:
@@ -125,7 +142,9 @@ def _posterior_errors(question: Question) -> Callable[[Model, float], dict[str, 
 
     def errors(model: Model, snr: float) -> dict[str, float]:
         posterior = replace(start, model=model, features=ProjectedFeatures(model, noise, basis))
-        found = expected_errors(posterior, snr, _SEARCH_SIMULATIONS, question.seed, Stream.SEARCH, flags=False)
+        found = expected_errors(
+            posterior, min(snr, noise.snr_max), _SEARCH_SIMULATIONS, question.seed, Stream.SEARCH, flags=False
+        )
         return {name: row["rmse"] / row["prior_rmse"] for name, row in found.items()}
 
     return errors

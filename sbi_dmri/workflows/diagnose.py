@@ -1,14 +1,12 @@
 """Examining a trained posterior, and handing it to `sbi`."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.diagnostics import diagnosis
-from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.workflows.models import ModelLike
-from sbi_dmri.workflows.train import load_posterior
+from sbi_dmri.workflows.train import PosteriorLike, as_posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +23,7 @@ class Diagnosis(diagnosis.Diagnosis):
 
 
 def diagnose(
-    posterior: Posterior | str | Path,
+    posterior: PosteriorLike,
     model: ModelLike | None = None,
     *,
     protocol: Protocol | None = None,
@@ -37,13 +35,13 @@ def diagnose(
 
     `model` is needed only to load the checkpoint of a model of your own.
     """
-    loaded = posterior if isinstance(posterior, Posterior) else load_posterior(posterior, model)
+    loaded = as_posterior(posterior, model)
     if protocol is not None:
         loaded = loaded.transferred(loaded.model.on(protocol), noise=Noise.usual(protocol))
     return Diagnosis(**vars(diagnosis.examine(loaded, snr, n, seed)))
 
 
-def to_sbi(posterior: Posterior) -> Any:
+def to_sbi(posterior: PosteriorLike) -> Any:
     """The posterior as an `sbi` `DirectPosterior`, for `run_sbc`, `run_tarp`, `pairplot` and the like.
 
     θ holds the independent parameters, in the order of the result's `parameter_names`. x is a voxel's signal,
@@ -51,4 +49,4 @@ def to_sbi(posterior: Posterior) -> Any:
     """
     from sbi_dmri.diagnostics.sbi_adapter import on_signals
 
-    return on_signals(posterior)
+    return on_signals(as_posterior(posterior))

@@ -23,7 +23,7 @@ from sbi_dmri.simulators.model import FREE_WATER, Model, PriorChanges
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.workflows import noise as noise_rules
 from sbi_dmri.workflows import posteriors, train
-from sbi_dmri.workflows.models import ModelLike, model_type
+from sbi_dmri.workflows.models import NO_MODEL, ModelLike, model_type
 from sbi_dmri.workflows.result import Result
 from sbi_dmri.workflows.runtime import Warnings, torch_device
 
@@ -35,7 +35,7 @@ def fit(
     protocol: Protocol,
     model: ModelLike | None = None,
     *,
-    posterior: Posterior | str | Path | None = None,
+    posterior: train.PosteriorLike | None = None,
     mask: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
     noise: Noise | str | None = None,
@@ -108,6 +108,8 @@ def fit(
     measurements = maps.Measurements(used, voxels.signal, voxels.noise_inputs(), np.flatnonzero(voxels.usable))
     test = MisfitTest(used)
     found = maps.posterior_maps(measurements, test.statistics, chunk_size)
+    if not found.finite.any():
+        raise InputError("No voxel has a signal that diffusion could give. Check the image's scaling.")
     if not found.finite.all():
         voxels.status[measurements.rows[~found.finite]] = Status.NOT_FINITE
         measurements.rows, found = measurements.rows[found.finite], found.keep(found.finite)
@@ -121,13 +123,12 @@ def fit(
 
 
 def _given_posterior(
-    posterior: Posterior | str | Path | None, model: ModelLike | None, steps: int | None
+    posterior: train.PosteriorLike | None, model: ModelLike | None, steps: int | None
 ) -> tuple[Posterior | None, Path | None]:
     if posterior is not None and steps is not None:
         raise InputError("With a checkpoint nothing is trained. Leave out the number of training steps.")
-    if isinstance(posterior, str | Path):
-        return train.load_posterior(posterior, model), Path(posterior)
-    return posterior, None
+    path = Path(posterior) if isinstance(posterior, str | Path) else None
+    return None if posterior is None else train.as_posterior(posterior, model), path
 
 
 def _model(
@@ -140,7 +141,7 @@ def _model(
 ) -> Model:
     if given is None:
         if model is None:
-            raise InputError("There is no model. Give --model, or a checkpoint.")
+            raise InputError(NO_MODEL)
         return model_type(model)(protocol, prior, FREE_WATER if free_water is None else free_water, options)
     trained = given.model
     kind = type(trained) if model is None else model_type(model)
@@ -176,5 +177,5 @@ def _record(posterior: Posterior, voxels: Voxels, snr: float | None) -> dict[str
         "noise": asdict(posterior.noise) | {"sigma": voxels.sigma_method, "median_snr": snr},
         "mask": voxels.mask_method,
         "voxels": {code.name.lower(): int((voxels.status == code).sum()) for code in Status if code},
-        "calibration": posterior.calibration,
+        "calibration": None if posterior.serves_any_protocol else posterior.calibration,
     }

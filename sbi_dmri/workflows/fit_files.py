@@ -11,13 +11,13 @@ from sbi_dmri.simulators.prior import as_bounds
 from sbi_dmri.workflows import orientations
 from sbi_dmri.workflows.fit import fit
 from sbi_dmri.workflows.jobs import FitOptions, Inputs
-from sbi_dmri.workflows.models import model_type
+from sbi_dmri.workflows.models import NO_MODEL, model_type
 from sbi_dmri.workflows.noise import from_options
 from sbi_dmri.workflows.outputs import write_fascicles, write_samples, writing_maps
 from sbi_dmri.workflows.regions import region_table
 from sbi_dmri.workflows.result import Result
 from sbi_dmri.workflows.runtime import use_threads
-from sbi_dmri.workflows.train import load_posterior
+from sbi_dmri.workflows.train import as_posterior
 
 log = logging.getLogger("sbi_dmri")
 
@@ -26,7 +26,7 @@ def check_options(options: FitOptions, threads: int | None) -> str:
     """Refuse now what would fail for every scan, and return the model's name."""
     kind = _model(options)
     if options.checkpoint is not None:
-        load_posterior(options.checkpoint, kind)
+        as_posterior(options.checkpoint, kind)
     known = kind(Protocol.named("multi_delta"), None, options=options.model_options)
     for name, bounds in options.prior.items():
         as_bounds(name, bounds)
@@ -42,8 +42,8 @@ def _model(options: FitOptions) -> type[Model]:
     if options.model is not None:
         return model_type(options.model)
     if options.checkpoint is None:
-        raise InputError("There is no model. Give --model, or a checkpoint.")
-    return type(load_posterior(options.checkpoint).model)
+        raise InputError(NO_MODEL)
+    return type(as_posterior(options.checkpoint).model)
 
 
 def fit_inputs(inputs: Inputs, options: FitOptions, progress: bool = True) -> Result:

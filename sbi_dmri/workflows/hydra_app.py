@@ -19,6 +19,7 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.flows.checkpoint import FILE_NAME
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.io.gradients import Tables
+from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.training import any_protocol
 from sbi_dmri.training.config import TrainConfig
 from sbi_dmri.training.shipped import packaged
@@ -82,6 +83,8 @@ def _blank(config: TrainConfig) -> Posterior:
     kind = model_type(chosen.source or chosen.name)
     model = kind(protocol.rounded(), chosen.prior, chosen.free_water_diffusivity, chosen.options)
     if name == "any":
+        if config.noise != Noise() or config.summary.name not in (None, "invariants") or config.flow.joint == "maf":
+            raise InputError("protocol=any draws its own noise, and reads its own features. Leave those settings out.")
         return any_protocol.blank(model, config.flow, config.trainer.seed)
     return train.blank(model, config.noise, config.summary.name, config.flow, config.trainer.seed)
 

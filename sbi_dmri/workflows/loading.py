@@ -6,7 +6,8 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 
 from sbi_dmri.io.gradients import PathLike
-from sbi_dmri.io.scan import Scan, read_scan, tables_per_image
+from sbi_dmri.io.scan import read_scan, tables_per_image
+from sbi_dmri.workflows.handles import LoadedScan
 
 
 def load_scan(
@@ -20,8 +21,8 @@ def load_scan(
     big_delta: PathLike | ArrayLike | None = None,
     te: PathLike | ArrayLike | None = None,
     max_b: float | None = None,
-) -> Scan:
-    """Read a NIfTI image, or several as one acquisition.
+) -> LoadedScan:
+    """Read a NIfTI or MRtrix image or a table of voxels, or several as one acquisition.
 
     Tables that are not given are looked for beside each image. Shapes and timings (in ms) are a number,
     one number per volume, or a file of them. Shells above `max_b` (s/mm²) are left out.
@@ -30,6 +31,4 @@ def load_scan(
     given = {"bval": bval, "bvec": bvec, "grad": grad, "bshape": bshape}
     given |= {"small_delta": small_delta, "big_delta": big_delta, "te": te}
     options = {name: [value] for name, value in given.items() if value is not None}
-    scan = read_scan(paths, tables_per_image(len(paths), **options), max_b)
-    scan.signal  # noqa: B018 (reads the files now, so that any fault in them shows here)
-    return scan
+    return LoadedScan(read_scan(paths, tables_per_image(len(paths), **options), max_b))

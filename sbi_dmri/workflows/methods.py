@@ -65,7 +65,7 @@ _SCALES = {"linear": "", "log": " (log-uniform)", "cubic": " (uniform in its cub
 
 
 def methods(result: Result) -> tuple[str, list[str]]:
-    posterior, model, noise = result.posterior, result.posterior.model, result.posterior.noise
+    posterior, model, noise = result._posterior, result._posterior.model, result._posterior.noise
     priors = ", ".join(
         f"{p.name} "
         + (f"fixed at {p.low:.3g}" if p.is_fixed else f"{p.low:.3g}–{p.high:.4g}")

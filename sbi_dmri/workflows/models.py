@@ -10,6 +10,7 @@ from sbi_dmri.simulators import catalogue
 from sbi_dmri.simulators.model import Model
 
 ModelLike = str | type[Model]
+NO_MODEL = "There is no model. Give --model, or a checkpoint."
 
 
 def model_type(model: ModelLike) -> type[Model]:

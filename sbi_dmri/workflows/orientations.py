@@ -94,7 +94,7 @@ def regularised(result: Result, strength: float) -> Fascicles:
 def _by_fascicle(result: Result, name: str, statistic: str) -> np.ndarray:
     if f"{name}_1" in result._statistics:
         return np.stack([result._statistics[f"{name}_{j + 1}"][statistic] for j in range(MOST)], 1)
-    fixed = result.posterior.model.prior.parameters[name].low
+    fixed = result._posterior.model.prior.parameters[name].low
     return np.full((len(result._measurements), MOST), fixed if statistic == "mean" else 0, np.float32)
 
 

@@ -40,11 +40,12 @@ class Choice:
         snr = snr if self.posterior.noise.known else None
         if self.check is None:
             return posterior_warnings(self.posterior, snr)
-        found = uninformed_warnings(self.check["parameters"], snr)
+        found = uninformed_warnings(self.check["parameters"], None)
+        remedy = "Leave out the checkpoint" if self.source == "user" else "Give --train-steps 5000"
         if not self.check["passed"]:
             found.append(
-                f"On simulations of this scan, {', and '.join(self.check['failures'])}. Give --train-steps 5000, "
-                "and no checkpoint, to train a posterior for it."
+                f"On simulations of this scan, {self.check['failures'][0]}; posterior_check in run.json has more. "
+                f"{remedy}, for a posterior that is trained for it."
             )
         return found
 
@@ -70,7 +71,7 @@ def choose(
         posterior, path, found = train.from_cache(blank, steps, device, progress)
         return _checked(Choice(posterior.transferred(model), "trained", path, found), levels, device)
 
-    start, rejected = checkpoint.load(path), None
+    start, choice = checkpoint.load(path), None
     cause = "the prior was changed"
     if model.has_default_prior:
         choice = _checked(Choice(start.set_up(model, noise), "shipped", path), levels, device)
@@ -78,11 +79,15 @@ def choose(
         if choice.check["passed"]:
             log.info("The shipped posterior passed its check on this protocol and noise.")
             return choice
-        rejected, cause = choice.check, f"on simulations of this scan, {choice.check['failures'][0]}"
+        cause = f"on simulations of this scan, {choice.check['failures'][0]}"
     log.info("The shipped posterior needs fine-tuning: %s.", cause)
     blank = shipped.starting_point(start, simpler, noise)
     posterior, path, found = train.from_cache(blank, None, device, progress)
-    return _checked(Choice(posterior.transferred(model), "fine-tuned", path, found, None, rejected), levels, device)
+    tuned = _checked(Choice(posterior.transferred(model), "fine-tuned", path, found), levels, device)
+    if choice is None:
+        return tuned
+    # Should both fail, the one with fewer faults is used.
+    return min(replace(tuned, rejected=choice.check), choice, key=lambda own: len((own.check or {})["failures"]))
 
 
 def _checked(choice: Choice, levels: fitness.NoiseLevels | None, device: torch.device) -> Choice:

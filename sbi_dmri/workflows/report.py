@@ -42,7 +42,7 @@ def write_report(
     page = render(
         "report.html",
         title=title,
-        model=result.posterior.model.name,
+        model=result._posterior.model.name,
         verdict=_verdict(result, parameters),
         warnings=result.warnings,
         parameters=parameters,
@@ -117,7 +117,7 @@ def _examples(result: Result) -> list[dict[str, Any]]:
         chosen["Misfit"] = int(bad[np.argsort(score[bad])[len(bad) // 2]])
 
     fitted, examples = np.flatnonzero(result.status == Status.FITTED), []
-    shown = [p.name for p in result.posterior.model.coordinates]
+    shown = [p.name for p in result._posterior.model.coordinates]
     for kind, row in chosen.items():
         voxel = tuple(int(i) for i in np.unravel_index(fitted[row], result.status.shape))
         example: dict[str, Any] = {
@@ -129,7 +129,7 @@ def _examples(result: Result) -> list[dict[str, Any]]:
             "solutions": [],
         }
         try:
-            example["signal"] = signal_fit(result.posterior.protocol, *result.predict(voxel))
+            example["signal"] = signal_fit(result._posterior.protocol, *result.predict(voxel))
         except InputError as error:  # a user's model with an orientation of its own
             example["solutions"] = [str(error)]
         if kind != "Misfit" and not result.extras:

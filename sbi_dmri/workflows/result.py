@@ -15,6 +15,7 @@ from sbi_dmri.inference.maps import CHUNK, Maps, Measurements, joint_draws
 from sbi_dmri.inference.marginals import STATISTICS
 from sbi_dmri.inference.status import REASONS, Status
 from sbi_dmri.inference.voxels import Voxels, as_mask
+from sbi_dmri.workflows.handles import TrainedPosterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,6 +31,7 @@ class Result:
     Attributes:
         status: 0 outside the mask, 1 fitted, 2 not finite, 3 no signal, 4 SNR too low, 5 no σ.
         sigma: the noise used, in the signal's units; NaN if it is unknown.
+        posterior: the one that was used.
         warnings: reasons to doubt the maps. Read them.
         record: the settings and checks that go into run.json.
     """
@@ -44,7 +46,8 @@ class Result:
         warnings: list[str],
         record: dict[str, Any],
     ) -> None:
-        self.posterior, self.warnings, self.record = measurements.posterior, warnings, record
+        self._posterior, self.warnings, self.record = measurements.posterior, warnings, record
+        self.posterior = TrainedPosterior(self._posterior)
         self._measurements, self._statistics, self._extras = measurements, maps.statistics, maps.extras
         self._voxels, self._scores = voxels, scores
         self.status = np.zeros(shape, np.uint8)
@@ -55,7 +58,7 @@ class Result:
         self._blank = np.where(self.status == Status.OUTSIDE, 0, np.nan).astype(np.float32).ravel()
 
     def __repr__(self) -> str:
-        return f"Result({self.posterior.model.name}, {len(self._fitted)} voxels, {len(self.warnings)} warnings)"
+        return f"Result({self._posterior.model.name}, {len(self._fitted)} voxels, {len(self.warnings)} warnings)"
 
     def __getitem__(self, parameter: str) -> np.ndarray:
         """A parameter's posterior mean, or one of the `extras`."""
@@ -68,11 +71,11 @@ class Result:
 
     @property
     def parameters(self) -> list[str]:
-        return self.posterior.parameters
+        return self._posterior.parameters
 
     @property
     def units(self) -> dict[str, str]:
-        return {p.name: p.unit for p in self.posterior.model.reported}
+        return {p.name: p.unit for p in self._posterior.model.reported}
 
     @property
     def misfit_score(self) -> np.ndarray:
@@ -92,9 +95,9 @@ class Result:
 
     def summaries(self) -> dict[str, np.ndarray]:
         """A map of each summary statistic of the signal."""
-        features, voxels = self.posterior.features, self._measurements
+        features, voxels = self._posterior.features, self._measurements
         parts = in_chunks(
-            lambda part: features.invariants(voxels.inputs(part)[0]), len(voxels), CHUNK, self.posterior.device
+            lambda part: features.invariants(voxels.inputs(part)[0]), len(voxels), CHUNK, self._posterior.device
         )
         return dict(zip(features.summary.names, map(self._scatter, torch.cat(parts).T.cpu().numpy()), strict=True))
 
@@ -112,14 +115,14 @@ class Result:
         It is a density over the independent parameters, in their own units. Derived ones, and the last of
         fractions that sum to 1, are ignored.
         """
-        names = [p.name for p in self.posterior.model.coordinates]
+        names = [p.name for p in self._posterior.model.coordinates]
         if missing := [name for name in names if name not in values]:
             raise InputError(f"The density needs {', '.join(missing)} too. Give all of {', '.join(names)}.")
         columns = np.broadcast_arrays(*(np.asarray(values[name], np.float32) for name in names))
-        device = self.posterior.device
+        device = self._posterior.device
         tissue = {name: torch.tensor(x.ravel(), device=device) for name, x in zip(names, columns, strict=True)}
         features = self._measurements.features(self._row(voxel)).expand(columns[0].size, -1)
-        return self.posterior.log_prob(features, tissue).cpu().numpy().reshape(columns[0].shape)
+        return self._posterior.log_prob(features, tissue).cpu().numpy().reshape(columns[0].shape)
 
     def corner(
         self,
@@ -134,7 +137,7 @@ class Result:
         from sbi_dmri.plots.voxel import corner
 
         _require(parameters or (), self.parameters, "parameter")
-        known = {p.name: p for p in self.posterior.model.reported}
+        known = {p.name: p for p in self._posterior.model.reported}
         draws = self.samples(n, voxel, seed=seed)
         # Those of an absent fascicle have no spread to show.
         shown = [known[name] for name in parameters or known if np.ptp(draws[name]) > 0]
@@ -156,7 +159,7 @@ class Result:
             rows = self._row(where)  # type: ignore[arg-type]
         if self.extras:
             raise InputError("The solutions of a model with fascicles are its counts: see n_fascicles_probability.")
-        posterior, n = self.posterior, _SOLUTION_DRAWS // len(rows)
+        posterior, n = self._posterior, _SOLUTION_DRAWS // len(rows)
         draws = {name: x.ravel() for name, x in joint_draws(self._measurements, rows, n, seed).items()}
         with torch.no_grad():
             tissue = {name: torch.tensor(x, device=posterior.device) for name, x in draws.items()}
@@ -170,7 +173,7 @@ class Result:
         voxels, kept = self._measurements, np.ones(len(self._voxels.protocol), bool)
         row = voxels.rows[self._row(voxel)]
         told = None if voxels.sigma is None else voxels.sigma[row]
-        predicted, measured = predictions(self.posterior, 0, kept, voxels.signal[row], told, seed=0)
+        predicted, measured = predictions(self._posterior, 0, kept, voxels.signal[row], told, seed=0)
         return measured[0], predicted[0]
 
     def _scatter(self, values: np.ndarray) -> np.ndarray:

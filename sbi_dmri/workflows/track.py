@@ -1,6 +1,5 @@
 """From the folder that `fit` wrote to streamlines, and profiles along a bundle."""
 
-import json
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from sbi_dmri.errors import InputError
 from sbi_dmri.fibres import profiles
 from sbi_dmri.fibres.tracking import Field, voxels_of
-from sbi_dmri.io.folder import RECORD
+from sbi_dmri.io.folder import whole_record
 from sbi_dmri.io.images import read_all
 
 _STATISTICS = ("mean", "q05", "q25", "q75", "q95")
@@ -20,16 +19,11 @@ class Fitted:
     """The output of `fit`, for a model with fascicles or with --fod."""
 
     def __init__(self, folder: Path) -> None:
-        try:
-            record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
-            self.units: dict[str, str] = dict(record["units"])
-            usable, has_peaks = not record.get("incomplete"), "peaks.nii.gz" in record["files"]
-        except (OSError, ValueError, KeyError, TypeError):
-            usable = has_peaks = False
-        if not usable:
+        if (record := whole_record(folder, "fit")) is None:
             raise InputError(f"{folder} is not a whole result of `fit`. Give the folder that it wrote.")
-        if not has_peaks:
+        if "peaks.nii.gz" not in record["files"]:
             raise InputError(f"{folder} has no peaks. Fit with --model diamond, or with --model standard --fod.")
+        self.units: dict[str, str] = record["units"]
         self.folder, self.has_fascicles = folder, "f_1" in self.units
         peaks, self.grid = read_all(folder / "peaks.nii.gz")
         self.peaks = np.nan_to_num(peaks).reshape(*self.grid.shape, 3, 3)

@@ -20,10 +20,13 @@ from sbi_dmri.summaries.catalogue import summary_named
 from sbi_dmri.summaries.features import Features
 from sbi_dmri.training import cache, loop, published, shipped
 from sbi_dmri.training.config import TrainerConfig, default_steps, settled
+from sbi_dmri.workflows.handles import TrainedPosterior
 from sbi_dmri.workflows.models import ModelLike, model_type
 from sbi_dmri.workflows.runtime import progress_bar, torch_device
 
 log = logging.getLogger("sbi_dmri")
+
+PosteriorLike = TrainedPosterior | str | Path
 
 
 def train(
@@ -41,7 +44,7 @@ def train(
     out: str | Path | None = None,
     overwrite: bool = False,
     progress: bool = True,
-) -> Posterior:
+) -> TrainedPosterior:
     """Train a posterior for one protocol, and check its calibration on fresh simulations.
 
     Args:
@@ -57,17 +60,24 @@ def train(
     built = model_type(model)(protocol.rounded(), prior, free_water_diffusivity, model_options)
     config = TrainerConfig(steps=steps, seed=seed)
     untrained = blank(built, Noise(noise) if isinstance(noise, str) else noise, summary, FlowConfig(), seed)
-    return run(untrained, config, torch_device(device), None if out is None else Path(out), overwrite, progress)
+    folder = None if out is None else Path(out)
+    return TrainedPosterior(run(untrained, config, torch_device(device), folder, overwrite, progress))
 
 
-def load_posterior(path: str | Path, model: ModelLike | None = None) -> Posterior:
+def load_posterior(path: str | Path, model: ModelLike | None = None) -> TrainedPosterior:
     """Read a checkpoint, or the folder that holds it. A model of your own must be given again.
 
     The name of a model, such as "standard", gives its shipped posterior, unless a file or folder has that name.
     """
-    if str(path) in shipped.MODELS and not Path(path).exists():
-        path = shipped.folder(str(path))
-    return checkpoint.load(Path(path), None if model is None else model_type(model))
+    return TrainedPosterior(as_posterior(path, model))
+
+
+def as_posterior(given: PosteriorLike | Posterior, model: ModelLike | None = None) -> Posterior:
+    if not isinstance(given, str | Path):
+        return given._inner if isinstance(given, TrainedPosterior) else given
+    if str(given) in shipped.MODELS and not Path(given).exists():
+        given = shipped.folder(str(given))
+    return checkpoint.load(Path(given), None if model is None else model_type(model))
 
 
 def blank(model: Model, noise: Noise, summary: str | None, flow: FlowConfig, seed: int = 0) -> Posterior:

@@ -26,7 +26,7 @@ def test_a_run_leaves_its_checkpoint_curve_and_settings(command, refused):
     assert command(*arguments)[0] == 0
     out = Path("runs/sandi_hcp_mgh")
     assert {"posterior.safetensors", "loss.csv", "loss.png", "config.yaml"} <= {path.name for path in out.iterdir()}
-    assert load_posterior(out).model.prior.parameters["D_n"].high == 2
+    assert load_posterior(out)._inner.model.prior.parameters["D_n"].high == 2
     assert "already trained" in command(*arguments)[2]
     assert "with other settings" in refused(*arguments, "trainer.seed=1")
     assert command(*arguments, "trainer.seed=1", "overwrite=true")[0] == 0
@@ -37,7 +37,7 @@ def test_a_sweep_on_the_users_own_protocol(command, tmp_path):
     write_protocol(Protocol.named("coelho_sde"), tmp_path / "mine")
     tables = ("protocol.bval=mine.bval", "protocol.small_delta=10", "protocol.big_delta=30.5")
     assert command("train", "--multirun", "flow=mixture,spline", "model=sandi", "out=sweep", *tables, *QUICK)[0] == 0
-    posteriors = [load_posterior(f"sweep/{job}") for job in range(2)]
+    posteriors = [load_posterior(f"sweep/{job}")._inner for job in range(2)]
     assert [posterior.network.config.joint for posterior in posteriors] == ["mixture", "spline"]
     assert posteriors[0].protocol.shells[0].big_delta == 30.5 and posteriors[0].protocol.bvecs is not None
 
@@ -98,5 +98,5 @@ def test_a_sweep_goes_through_submitit(tmp_path):
     settings = ["protocol=coelho_sde", "trainer.steps=3", "trainer.check_size=100", f"out={tmp_path}"]
     arguments = ["train", "--multirun", "hydra/launcher=submitit_local", "model=noddi,dti", *settings]
     subprocess.run([sys.executable, "-m", "sbi_dmri", *arguments], check=True)
-    assert [load_posterior(tmp_path / job).model.name for job in "01"] == ["noddi", "dti"]
+    assert [load_posterior(tmp_path / job)._inner.model.name for job in "01"] == ["noddi", "dti"]
     assert list((tmp_path / ".submitit").glob("*/*_result.pkl"))

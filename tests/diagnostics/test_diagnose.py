@@ -22,7 +22,7 @@ def test_another_protocol_is_refused(refused, trained):
 
 @pytest.mark.parametrize("flow", ["marginal", "joint"])
 def test_an_overconfident_posterior_fails(trained, flow):
-    posterior = load_posterior(trained)
+    posterior = load_posterior(trained)._inner
     with torch.no_grad():
         if flow == "marginal":
             posterior.network.head.bias.view(3, -1)[2] -= 0.7

@@ -77,7 +77,7 @@ def test_absent_fascicles_say_so_and_the_rest_are_largest_first(result):
     assert doubtful.any() and not result.map("f_2", "q05")[doubtful].any()
     assert np.isnan(result.map("f_3", "q95")[count < 3]).all()
     with pytest.raises(InputError, match="no joint density"):
-        result.log_prob({p.name: 1 for p in result.posterior.model.coordinates}, 0)
+        result.log_prob({p.name: 1 for p in result._posterior.model.coordinates}, 0)
 
 
 def test_joint_draws_describe_the_same_fascicles_as_the_maps(result):

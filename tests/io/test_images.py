@@ -45,7 +45,7 @@ def test_nifti_is_read_as_nibabel_reads_it(folder, kind, dtype, name, part):
     scan = load_scan(file)
     np.testing.assert_allclose(scan.signal, nib.load(file).get_fdata().reshape(scan.signal.shape), rtol=1e-6)
     mask = scan.signal[..., 0] >= np.median(scan.signal[..., 0])
-    np.testing.assert_array_equal(scan.series.gather(mask), scan.signal[mask])
+    np.testing.assert_array_equal(scan._inner.series.gather(mask), scan.signal[mask])
 
 
 @needs_mrtrix
@@ -62,16 +62,16 @@ def test_mif_with_any_strides_is_the_scan_that_mrconvert_was_given(folder, order
     options = ["-strides", strides, "-datatype", dtype, "-scaling", "50,0.5", "-fslgrad", "dwi.bvec", "dwi.bval"]
     subprocess.run(["mrconvert", "-quiet", "-force", "dwi.nii", name, *options], cwd=folder, check=True)
     scan = load_scan(folder / name)
-    turn = nifti.grid.reorientation(scan.grid, name)
+    turn = nifti._inner.grid.reorientation(scan._inner.grid, name)
     np.testing.assert_array_equal(nib.orientations.apply_orientation(scan.signal, turn), DATA)
-    ours, theirs = (own.to_scanner @ own.protocol.btensors @ own.to_scanner.T for own in (scan, nifti))
+    ours, theirs = (own._inner.to_scanner @ own.protocol.btensors @ own._inner.to_scanner.T for own in (scan, nifti))
     np.testing.assert_allclose(ours, theirs, atol=0.05)
 
     save(folder / "mask.nii", DATA[..., 0] > 500)
     command = ["mrconvert", "-quiet", "-force", "mask.nii", "mask.mif", "-datatype", "bit", "-strides", "-3,1,-2"]
     subprocess.run(command, cwd=folder, check=True)
-    np.testing.assert_array_equal(read_mask(folder / "mask.mif", scan.grid), scan.signal[..., 0] > 500)
-    write_image(folder / "map.nii.gz", scan.signal[..., 1], scan.grid)
+    np.testing.assert_array_equal(read_mask(folder / "mask.mif", scan._inner.grid), scan.signal[..., 0] > 500)
+    write_image(folder / "map.nii.gz", scan.signal[..., 1], scan._inner.grid)
     difference = (
         "mrconvert -quiet dwi.nii -coord 3 1 -axes 0,1,2 - | mrcalc -quiet - map.nii.gz -sub -abs - | mrstats -"
     )
@@ -82,7 +82,7 @@ def test_mif_with_any_strides_is_the_scan_that_mrconvert_was_given(folder, order
 def test_the_real_mif(shared):
     scan = load_scan(shared / "mrtrix_crop/dwi.mif")
     assert [round(shell.bval) for shell in scan.protocol.shells] == [700, 1200, 2800]
-    assert 0 < read_mask(shared / "mrtrix_crop/mask.mif", scan.grid).mean() < 1
+    assert 0 < read_mask(shared / "mrtrix_crop/mask.mif", scan._inner.grid).mean() < 1
 
 
 MIF = b"mrtrix image\ndim: 2,2,1,3\nvox: 2,2,2,1\nlayout: +1,+2,+3,+0\ndatatype: Int16LE\nfile: . 100\nEND\n"
@@ -125,7 +125,7 @@ def test_a_flipped_bit_in_a_compressed_image_is_noticed(folder):
 
 
 def test_masks_may_be_floats_repeated_or_in_another_axis_order(folder):
-    grid, inside = load_scan(save(folder / "dwi.nii", DATA)).grid, DATA[..., 0] > 500
+    grid, inside = load_scan(save(folder / "dwi.nii", DATA))._inner.grid, DATA[..., 0] > 500
     image = nib.Nifti1Image(np.where(inside, 0.7, np.nan)[..., None].repeat(3, 3), AFFINE)
     nib.save(image.as_reoriented([[2, -1], [0, 1], [1, -1]]), folder / "mask.nii")
     np.testing.assert_array_equal(read_mask(folder / "mask.nii", grid), inside)

@@ -45,7 +45,7 @@ def test_another_contrast_needs_its_echo_time(tmp_path):
 
 def test_a_run_of_references_alone(tmp_path):
     image = load_scan(run(tmp_path, "a"))
-    write_image(tmp_path / "b.nii.gz", 2 * image.signal[..., :2], image.grid)
+    write_image(tmp_path / "b.nii.gz", 2 * image.signal[..., :2], image._inner.grid)
     (tmp_path / "b.bval").write_text("0 5")
     (tmp_path / "b.bvec").write_text("0 0\n0 0\n0 0")
     assert load_scan([tmp_path / "a.nii.gz", tmp_path / "b.nii.gz"]).protocol.is_b0.sum() == 7
@@ -55,7 +55,7 @@ def test_a_run_of_references_alone(tmp_path):
 def test_an_appended_trace_is_noticed(tmp_path, direction):
     scan = load_scan(file := run(tmp_path, "a"))
     trace = np.exp(np.log(scan.signal[..., 35:]).mean(3, keepdims=True))
-    write_image(file, np.concatenate([scan.signal, trace], 3), scan.grid)
+    write_image(file, np.concatenate([scan.signal, trace], 3), scan._inner.grid)
     if direction is None:
         with pytest.raises(InputError, match="trace image"):
             load_scan(file)
@@ -79,7 +79,7 @@ def test_blank_slices_and_other_units_in_one_run_change_nothing(tmp_path):
     files = [run(tmp_path, "a"), run(tmp_path, "b")]
     second = load_scan(files[1])
     second.signal[:3] = 0
-    write_image(files[1], second.signal, second.grid)
+    write_image(files[1], second.signal, second._inner.grid)
     np.savetxt(tmp_path / "b.bval", PROTOCOL.b)
     scan = load_scan(files)
     np.testing.assert_array_equal(scan.signal[..., 65:], second.signal)

@@ -19,12 +19,12 @@ from sbi_dmri.summaries.projected import obstacle
 from sbi_dmri.training import shipped
 
 DEMO = Protocol.named("demo")
-LEVELS = fitness.NoiseLevels(32, 64, 0)
+LEVELS = fitness.NoiseLevels(32, 64, 64, 0)
 
 
 @pytest.fixture(scope="module")
 def standard():
-    posterior = load_posterior("standard")
+    posterior = load_posterior("standard")._inner
     return posterior.set_up(posterior.model.on(DEMO), Noise())
 
 
@@ -70,6 +70,13 @@ def test_the_check_passes_a_sound_posterior_and_fails_an_overconfident_one(stand
     narrow = replace(standard, network=copy.deepcopy(standard.network))
     narrow.network.head.bias.data[-4 * 6 :] -= 0.5  # every component's log width
     assert any("intervals" in failure for failure in fitness.check(narrow, LEVELS)["failures"])
+
+
+def test_the_check_fails_a_joint_flow_that_is_wrong_where_the_maps_are_right(standard):
+    narrow = replace(standard, network=copy.deepcopy(standard.network))
+    narrow.network.joint.last_bias.data[:, -4:] -= 1
+    failures = fitness.check(narrow, LEVELS)["failures"]
+    assert failures and all("joint draws" in failure for failure in failures)
 
 
 def test_the_check_fails_a_posterior_that_is_calibrated_but_blunt(standard):

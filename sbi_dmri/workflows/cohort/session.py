@@ -16,7 +16,7 @@ from sbi_dmri._version import __version__
 from sbi_dmri.errors import InputError
 from sbi_dmri.io import bids
 from sbi_dmri.io.atomic import replacing
-from sbi_dmri.io.folder import RECORD, output_folder, write_json
+from sbi_dmri.io.folder import output_folder, whole_record, write_json
 from sbi_dmri.io.gradients import Tables, located
 from sbi_dmri.io.labels import names_beside, write_rows
 from sbi_dmri.workflows.jobs import FitOptions, ScanFiles, read_inputs
@@ -71,12 +71,8 @@ def failure(cohort: Cohort, session: bids.Session, message: str, details: str = 
 
 def finished(folder: Path) -> dict[str, Any] | None:
     """The record of a whole result."""
-    try:
-        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
-        whole = record["command"] == "cohort" and all((folder / name).is_file() for name in record["files"])
-        return record if whole and not record.get("incomplete") else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+    record = whole_record(folder, "cohort")
+    return record if record and all((folder / name).is_file() for name in record["files"]) else None
 
 
 def _process(cohort: Cohort, session: bids.Session, attempt: str) -> Outcome:
