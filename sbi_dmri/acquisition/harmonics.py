@@ -32,6 +32,15 @@ def basis(directions: np.ndarray, order: int) -> np.ndarray:
     return (sph_legendre_p_all(order, order, polar)[0, degree, np.abs(m)] * waves[m + order]).T
 
 
+def quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """Points [n, 3] and weights that integrate polynomials up to degree 9 over the sphere exactly."""
+    (z, weights), azimuth = np.polynomial.legendre.leggauss(5), np.pi / 5 * np.arange(10)[:, None]
+    points = np.stack(
+        np.broadcast_arrays(np.sqrt(1 - z**2) * np.cos(azimuth), np.sqrt(1 - z**2) * np.sin(azimuth), z), 2
+    )
+    return points.reshape(-1, 3), np.tile(weights, 10) * np.pi / 5
+
+
 def supported_order(directions: np.ndarray, highest: int = 8, spare: int = 0) -> int:
     """The highest order that `directions` fit stably, with `spare` degrees of freedom left."""
     orders = [order for order in range(highest, 0, -2) if n_coefficients(order) + spare <= len(directions)]

@@ -6,8 +6,8 @@ Murday and Cotts 1968; C_s is from Jallais 2022, eq. 4.4, whose missing factors 
 from functools import cache, lru_cache
 
 import numpy as np
+import scipy
 import torch
-from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from sbi_dmri.simulators.interpolation import interpolate
@@ -42,7 +42,7 @@ def _table(small: float, big: float) -> tuple[Tensor, Tensor]:
         np.expm1(-k * (big - small)) + np.expm1(-k * (big + small)) - 2 * np.expm1(-k * small) - 2 * np.expm1(-k * big)
     )
     series = ((2 * small - decays / k) / (k**2 * (roots**2 - 2))).sum(1)
-    log_constant = CubicSpline(knots, np.log(8 * np.pi**2 / small**2 * series))(log_radius)
+    log_constant = scipy.interpolate.CubicSpline(knots, np.log(8 * np.pi**2 / small**2 * series))(log_radius)
     return torch.tensor(log_radius), torch.tensor(log_constant)
 
 

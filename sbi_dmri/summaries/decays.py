@@ -8,8 +8,8 @@ bank of decays, allowing for noise. Volumes enter at their own b and direction, 
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import torch
-from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from sbi_dmri.acquisition import harmonics
@@ -48,7 +48,7 @@ class DecayBank:
             left, sizes, right = np.linalg.svd(moments[..., degree // 2], full_matrices=False)
             rank = 14 if degree <= 2 else 5
             curves = right[:rank].T * sizes[:rank] * _typical_p(degree) / np.sqrt(BANK_SIZE)
-            radial = make_interp_spline(np.log1p(grid), curves, k=5)(np.log1p(b))
+            radial = scipy.interpolate.make_interp_spline(np.log1p(grid), curves, k=5)(np.log1p(b))
             own = angular[:, harmonics.indices(order)[0] == degree]
             self._scores[degree] = left[:, :rank] * np.sqrt(BANK_SIZE)  # [bank, rank], of unit mean square
             self._designs[degree] = (radial[:, :, None] * own[:, None]).reshape(len(b), -1)

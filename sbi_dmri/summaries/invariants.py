@@ -4,7 +4,6 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.integrate import lebedev_rule
 from torch import Tensor
 
 from sbi_dmri.acquisition import harmonics
@@ -98,7 +97,7 @@ def shell_fit(protocol: Protocol, shell: Shell) -> np.ndarray:
 @cache
 def _gaunt(degree: int) -> Tensor:
     """∫ Y₂ Y₂ Y_degree, as [25, 2·degree + 1], scaled to give 1 for an axially symmetric function."""
-    points, weights = lebedev_rule(9)
-    y, degrees = harmonics.basis(points.T, 4), harmonics.indices(4)[0]
+    points, weights = harmonics.quadrature()
+    y, degrees = harmonics.basis(points, 4), harmonics.indices(4)[0]
     triple = np.einsum("p,pi,pj,pk->ijk", weights, y[:, degrees == 2], y[:, degrees == 2], y[:, degrees == degree])
     return torch.tensor(triple.reshape(25, -1) / triple[2, 2, degree])

@@ -6,7 +6,6 @@ random ODFs, Σ_l C_l(e, e′) P_l(g·g′). It is linear in the signal, and tur
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 
 from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.protocol import Protocol
@@ -47,7 +46,7 @@ def pooled_fits(protocol: Protocol, kept: np.ndarray, b_scale: float) -> list[np
 
 def _moments(b: np.ndarray, shape: np.ndarray) -> np.ndarray:
     """K_l [encodings, bank, even l], scaled so that products summed over the bank are means."""
-    axial, ratio = qmc.Sobol(2, scramble=False).random(64).T
+    axial, ratio = torch.quasirandom.SobolEngine(2).draw(64, dtype=torch.float64).numpy().T
     axial = 0.1 + 2.9 * axial
     radial = axial * ratio**2
     xi, weights = (table.to(torch.float64).numpy() for table in legendre_quadrature(24, _ORDER))

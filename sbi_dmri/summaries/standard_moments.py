@@ -8,7 +8,6 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.integrate import lebedev_rule
 from torch import Tensor
 
 from sbi_dmri.acquisition import harmonics
@@ -78,6 +77,6 @@ def traceless(x: Tensor) -> Tensor:
 @cache
 def _fourth_moments() -> Tensor:
     """∫ Y_lm uuuu du for l ≤ 4, as [15, 81]."""
-    u, weights = lebedev_rule(9)
-    moments = np.einsum("p,pc,ip,jp,kp,lp->cijkl", weights, harmonics.basis(u.T, 4), u, u, u, u)
+    u, weights = harmonics.quadrature()
+    moments = np.einsum("p,pc,pi,pj,pk,pl->cijkl", weights, harmonics.basis(u, 4), u, u, u, u)
     return torch.tensor(moments.reshape(15, 81))

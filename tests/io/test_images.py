@@ -151,7 +151,7 @@ def test_a_square_table_and_a_pickle_are_refused(folder):
 
 def test_no_row_of_a_table_of_voxels_is_lost_or_gained(folder):
     rows = [",".join(map(str, row)) for row in DATA[0, 0]]
-    (folder / "dwi.csv").write_text("\n".join(["NA" + rows[0][5:], "#N/A" + rows[1][5:], *rows[2:]]))
+    (folder / "dwi.csv").write_text("\n".join(["NA" + rows[0][5:], "#DIV/0!" + rows[1][5:], *rows[2:]]))
     assert np.isnan(load_scan(folder / "dwi.csv").signal[:, 0, 0, 0]).tolist() == [True, True, False, False, False]
     (folder / "dwi.csv").write_text("\n".join([",".join(map(str, range(20))), *rows]))
     with pytest.raises(InputError, match="Remove that heading"):
