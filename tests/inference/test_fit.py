@@ -34,11 +34,12 @@ def test_intervals_cover_and_estimates_beat_the_prior(posterior, snr):
         assert row["rmse"] < 0.85 * made.truth[name].std()
 
 
-def test_marginal_flows_agree_with_joint_draws(result):
+def test_marginal_flows_agree_with_joint_draws(voxels):
+    result = fit(voxels.signal, PROTOCOL, "standard", sigma=voxels.sigma)
     for name, draws in result.samples(2000).items():
         for statistic, level in QUANTILES.items():
             below = (draws < result.map(name, statistic)[:, None]).mean(1)
-            assert np.abs(below - level).mean() < 0.06, (name, statistic)
+            assert np.abs(below - level).mean() < 0.05, (name, statistic)
 
 
 def test_chunks_threads_and_units_do_not_matter(posterior, voxels, result):

@@ -84,7 +84,7 @@ def test_the_check_fails_a_posterior_that_is_calibrated_but_blunt(standard):
         def __call__(self, signal, sigma):
             return few(signal[:, kept], sigma)
 
-    kept = DEMO.bvals <= 1000
+    kept = DEMO.bvals <= 2000
     few = standard.features.on(standard.model.on(DEMO.take(kept)))
     blunt = replace(standard, features=Blinkered(standard.model, Noise(), few.basis))
     failures = fitness.check(blunt, LEVELS)["failures"]
