@@ -55,21 +55,31 @@ def _simulated(protocol, model, snr):
     return made.signal + sigma * rng.normal(size=made.signal.shape), made.truth, None
 
 
+def _beside(result, truth, own):
+    ours = scores(result, truth)
+    ratios = {key: ours[key]["rmse"] / own[key]["rmse"] for key in ours}
+    covered = [row["coverage_90"] for row in ours.values()]
+    return {
+        "coverage_90": [min(covered), max(covered)],
+        "rmse_ratio": [min(ratios.values()), max(ratios.values()), max(ratios, key=ratios.get)],
+        "check": result.record["posterior_check"]["failures"],
+    }
+
+
 def against_own(name):
+    """Where a shipped posterior fails its check, the one that `fit` then uses is scored too."""
     protocol, figures = PROTOCOLS[name][0](), {}
     for model in PROTOCOLS[name][1]:
         shipped = sbi_dmri.load_posterior(model)
         for snr in (None,) if protocol.bvecs is None else (20, 50, 100):
             signal, truth, sigma = _simulated(protocol, model, snr)
-            result = fit(signal, protocol, posterior=shipped, sigma=sigma)
-            ours, own = (scores(r, truth) for r in (result, fit(signal, protocol, model, sigma=sigma, steps=OWN_STEPS)))
-            ratios = {key: ours[key]["rmse"] / own[key]["rmse"] for key in ours}
-            covered = [row["coverage_90"] for row in ours.values()]
-            figures[f"{model} {snr}"] = {
-                "coverage_90": [min(covered), max(covered)],
-                "rmse_ratio": [min(ratios.values()), max(ratios.values()), max(ratios, key=ratios.get)],
-                "check": result.record["posterior_check"]["failures"],
-            }
+            own = scores(fit(signal, protocol, model, sigma=sigma, steps=OWN_STEPS), truth)
+            figures[f"{model} {snr}"] = found = _beside(
+                fit(signal, protocol, posterior=shipped, sigma=sigma), truth, own
+            )
+            if found["check"]:
+                used = fit(signal, protocol, model, sigma=sigma)
+                figures[f"{model} {snr}, {used.record['posterior_source']}"] = _beside(used, truth, own)
     return figures
 
 

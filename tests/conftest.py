@@ -1,12 +1,15 @@
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import torch
+from filelock import FileLock
 from hypothesis import Phase, settings
 
 import sbi_dmri
 from sbi_dmri.cli.main import main
+from sbi_dmri.training import shipped
 from sbi_dmri.workflows.train import as_posterior
 
 # Shrinking a failure through a simulator takes minutes, and tells little.
@@ -38,12 +41,31 @@ def cache(tmp_path_factory):
         yield folder
 
 
+def _trained_once(tmp_path_factory, protocol, model, steps):
+    """Parallel workers share the folder above their own, and a finished run is not trained again."""
+    own = tmp_path_factory.getbasetemp()
+    out = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / f"{model}_{protocol}"
+    with FileLock(out.with_suffix(".lock")):
+        sbi_dmri.train(sbi_dmri.Protocol.named(protocol), model, steps=steps, out=out, progress=False)
+    return out
+
+
 @pytest.fixture(scope="session")
 def trained(tmp_path_factory):
     """The folder of a briefly trained posterior of `standard` on the protocol `demo`."""
-    out = tmp_path_factory.mktemp("trained")
-    sbi_dmri.train(sbi_dmri.Protocol.named("demo"), "standard", steps=1500, out=out, progress=False)
-    return out
+    return _trained_once(tmp_path_factory, "demo", "standard", 1500)
+
+
+@pytest.fixture(scope="session")
+def diamond(tmp_path_factory):
+    """That of `diamond` on `cusp65`."""
+    return _trained_once(tmp_path_factory, "cusp65", "diamond", 400)
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """Fine-tuning is cut short."""
+    monkeypatch.setattr(shipped, "FINE_TUNING", replace(shipped.FINE_TUNING, steps=120, check_size=500))
 
 
 @pytest.fixture(scope="session")

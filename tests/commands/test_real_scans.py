@@ -40,7 +40,7 @@ def test_sandi_explains_the_high_shells_of_a_real_voxel_by_its_sticks(shared):
     assert sticks == pytest.approx(shell / values[image.protocol.is_b0].mean(), rel=0.15)
 
 
-def test_a_liquid_crystal_is_mostly_sticks(shared):
+def test_a_liquid_crystal_is_mostly_sticks(shared, brief):
     image, _ = scan("liquid_crystal_btensor", bshape=shared / "liquid_crystal_btensor/bshape.txt")
     result = fit(image.signal, image.protocol, "standard")
     assert np.median(result["f"][result.status == 1]) > 0.65 > 0.05 > np.median(result["f_w"][result.status == 1])
@@ -49,10 +49,5 @@ def test_a_liquid_crystal_is_mostly_sticks(shared):
 def test_rodent_cortex_shows_fast_exchange(shared):
     timings = {name: shared / f"exchange_slice/{name}.txt" for name in ("small_delta", "big_delta")}
     image, mask = scan("exchange_slice", **timings)
-    result = fit(
-        image.signal,
-        image.protocol,
-        "nexi",
-        mask=mask,
-    )
+    result = fit(image.signal, image.protocol, "nexi", mask=mask)
     assert np.median(result["t_ex"][19:23, 40:60]) < 10 and 0.3 < np.median(result["f_n"][19:23, 40:60]) < 0.7

@@ -99,7 +99,7 @@ def test_every_protocol_tried_is_within_the_budget(seed, times, volumes):
     assert snr_at(protocol, 50, 70) == pytest.approx(50 * np.exp((80 - protocol.te[0]) / 70))
 
 
-def test_an_optimised_protocol_beats_a_poor_one_and_can_be_simulated(command, tmp_path):
+def test_an_optimised_protocol_beats_a_poor_one_and_can_be_simulated(command, tmp_path, brief):
     (tmp_path / "poor.bval").write_text("0 " * 2 + "1200 1500 " * 19)
     np.savetxt(tmp_path / "poor.bvec", Protocol.named("hcp_1200").bvecs[18:58])
     budget = ("--optimise", "--volumes", 40, "--max-b", 3000, "--evaluations", 48, "--out", tmp_path / "out")

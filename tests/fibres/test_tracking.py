@@ -5,18 +5,10 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from benchmarks.orientations import CUSP, angles, boundary, read_profile, run, write_crossing
-from sbi_dmri import train
+from benchmarks.orientations import angles, boundary, read_profile, run, write_crossing
 from sbi_dmri.fibres.tracking import Field, Rules, streamlines
 
 AFFINE = nib.affines.from_matvec(Rotation.from_rotvec([0.3, -0.2, 0.5]).as_matrix() * [2, 2, 3], [10, -20, 5])
-
-
-@pytest.fixture(scope="module")
-def diamond(tmp_path_factory):
-    out = tmp_path_factory.mktemp("diamond")
-    train(CUSP, "diamond", steps=400, out=out, progress=False)
-    return out
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,6 @@ import torch
 from dipy.reconst.dti import from_lower_triangular
 from scipy.spatial.transform import Rotation
 
-import sbi_dmri
 from benchmarks.fascicles import directions, matched
 from sbi_dmri import InputError, Noise, Protocol, fit, simulate
 from sbi_dmri.inference.marginals import STATISTICS
@@ -22,20 +21,13 @@ CLEAR = {"cAD": (1.6, 2), "cRD": (0.1, 0.2), "f_w": (0, 0.3)}
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    out = tmp_path_factory.mktemp("diamond")
-    sbi_dmri.train(PROTOCOL, "diamond", steps=400, out=out, progress=False)
-    return out
-
-
-@pytest.fixture(scope="module")
 def made():
     return simulate(PROTOCOL, "diamond", 1500, snr=60, seed=1)
 
 
 @pytest.fixture(scope="module")
-def result(folder, made):
-    return fit(made.signal, PROTOCOL, posterior=folder, sigma=made.sigma)
+def result(diamond, made):
+    return fit(made.signal, PROTOCOL, posterior=diamond, sigma=made.sigma)
 
 
 def test_least_squares_finds_noise_free_fascicles():
@@ -96,11 +88,11 @@ def test_the_mean_tensor_is_log_euclidean(result):
     np.testing.assert_allclose(np.abs((vectors[:, :, 2] * result["direction_1"][narrow]).sum(1)), 1, atol=1e-4)
 
 
-def test_turning_flipping_and_shuffling_the_table_only_turns_the_answer(folder, made, result):
+def test_turning_flipping_and_shuffling_the_table_only_turns_the_answer(diamond, made, result):
     rng, rotation = np.random.default_rng(0), Rotation.random(rng=1).as_matrix()
     order, signs = rng.permutation(65), rng.choice([-1, 1], (65, 1))
     turned = Protocol(PROTOCOL.bvals, signs * PROTOCOL.bvecs @ rotation.T).take(order)
-    other = fit(made.signal[:, order], turned, posterior=folder, sigma=made.sigma)
+    other = fit(made.signal[:, order], turned, posterior=diamond, sigma=made.sigma)
     # Rounding can tip a least-squares step in the odd voxel.
     assert np.mean(other["n_fascicles"] == result["n_fascicles"]) > 0.99
     for j in (1, 2):
@@ -112,7 +104,7 @@ def test_turning_flipping_and_shuffling_the_table_only_turns_the_answer(folder, 
 @pytest.mark.parametrize("table", ["fsl", "mrtrix"])
 @pytest.mark.parametrize("sizes", [(2, 2, 3), (-2, 2, 3), (2, -2, 3)])
 @pytest.mark.parametrize("rotation", [np.eye(3), Rotation.random(rng=2).as_matrix()], ids=["straight", "oblique"])
-def test_peaks_and_tensors_are_in_the_scanners_frame(command, folder, tmp_path, rotation, sizes, table):
+def test_peaks_and_tensors_are_in_the_scanners_frame(command, diamond, tmp_path, rotation, sizes, table):
     """The signal is simulated in the scanner's frame, and the table is then written as a converter would."""
     made = simulate(PROTOCOL, "diamond", 20, snr=200, prior=CLEAR | {"n_fascicles": 1})
     affine = nib.affines.from_matvec(rotation * sizes)
@@ -121,7 +113,7 @@ def test_peaks_and_tensors_are_in_the_scanners_frame(command, folder, tmp_path, 
     write_protocol(Protocol(PROTOCOL.bvals, along_image_axes * [-np.sign(np.prod(sizes)), 1, 1]), tmp_path / "dwi")
     np.savetxt(tmp_path / "dwi.b", np.column_stack([PROTOCOL.bvecs, PROTOCOL.bvals]))
     options = ("--sigma", 0.005, "--no-report", *(("--grad", tmp_path / "dwi.b") if table == "mrtrix" else ()))
-    assert command("fit", tmp_path / "dwi.nii", "--checkpoint", folder, "--out", tmp_path / "out", *options)[0] == 0
+    assert command("fit", tmp_path / "dwi.nii", "--checkpoint", diamond, "--out", tmp_path / "out", *options)[0] == 0
     peaks, tensor, f = (
         nib.load(tmp_path / f"out/{name}.nii.gz").get_fdata()[:, 0, 0] for name in ("peaks", "tensor_1", "f_1")
     )
@@ -142,10 +134,10 @@ def test_the_restricted_compartment_keeps_the_fractions_whole(model):
     assert np.corrcoef(found["f_w"], made.truth["f_w"])[0, 1] > 0.8
 
 
-def test_lost_volumes_of_the_cube_are_a_misfit_and_the_report_shows_fascicles(folder, tmp_path):
+def test_lost_volumes_of_the_cube_are_a_misfit_and_the_report_shows_fascicles(diamond, tmp_path):
     signal = simulate(PROTOCOL, "diamond", 100, snr=50, prior=CLEAR | {"n_fascicles": (1, 3)}).signal
     signal[:50, 35::3] = 0.01
-    found = fit(signal[:, None, None], PROTOCOL, posterior=folder, sigma=0.02)
+    found = fit(signal[:, None, None], PROTOCOL, posterior=diamond, sigma=0.02)
     assert found.misfit[:50].mean() > 0.8 and found.misfit[50:].mean() < 0.1
     write_report(tmp_path / "report.html", found, Grid.plain((100,)), "cusp")
     assert "Maps of cHEI_1" in (tmp_path / "report.html").read_text("utf-8")

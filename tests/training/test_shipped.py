@@ -28,11 +28,6 @@ def standard():
     return posterior.set_up(posterior.model.on(DEMO), Noise())
 
 
-@pytest.fixture
-def brief(monkeypatch):
-    monkeypatch.setattr(shipped, "FINE_TUNING", replace(shipped.FINE_TUNING, steps=120, check_size=500))
-
-
 @pytest.mark.parametrize("model", shipped.MODELS)
 def test_a_shipped_posterior_is_small_and_covers_without_training(model, cache):
     folder = shipped.packaged("checkpoints") / model
