@@ -92,7 +92,7 @@ def whole_brain(share=1.0, read=True):
         # The masked signal, and 13 maps of each of 6 parameters.
         figures["gigabytes_beyond_signal_and_maps"] = figures["gigabytes"] - voxels * 4 * (288 + 78) / 1e9
         if read:
-            figures["nibabel_seconds"] = best_of(1, lambda: nib.load(folder / "dwi.nii.gz").get_fdata(dtype="f4"))
+            figures["nibabel_seconds"] = best_of(2, lambda: nib.load(folder / "dwi.nii.gz").get_fdata(dtype="f4"))
             figures["ratio_to_nibabel"] = figures["seconds"] / figures["nibabel_seconds"]
     return figures
 

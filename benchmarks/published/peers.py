@@ -11,7 +11,7 @@ import torch
 
 import sbi_dmri
 from benchmarks import reference
-from benchmarks.common import DATA, FIGURES, WORK, fit, scan
+from benchmarks.common import DATA, FIGURES, OWN_STEPS, WORK, fit, scan
 from benchmarks.real_scans import medians
 from sbi_dmri.simulators.compartments import Encoding
 from sbi_dmri.simulators.exchange import karger
@@ -116,9 +116,11 @@ def amico_noddi():
     ours, theirs = fit(image.signal, image.protocol, "noddi", mask=mask), _amico("brain_slice_15_shells")
     overview_figure(ours, image._inner.grid, theirs).savefig(WORK / "brain_noddi.png", dpi=90)
     tissue = _tissue(image, mask) & (ours.status == 1)
+    own, sound = fit(image.signal, image.protocol, "noddi", mask=mask, steps=OWN_STEPS), tissue & (ours.misfit == 0)
+    cases = {"shipped": (ours, tissue), "shipped, not flagged": (ours, sound), "trained": (own, tissue)}
     figures = {
         name: {
-            "correlation": np.corrcoef(ours[name][tissue], theirs[name][tissue])[0, 1],
+            "correlation": {k: np.corrcoef(x[name][at], theirs[name][at])[0, 1] for k, (x, at) in cases.items()},
             "medians_ours_theirs": [np.median(x[name][tissue]) for x in (ours, theirs)],
         }
         for name in theirs
@@ -129,7 +131,7 @@ def amico_noddi():
     # NODDI assumes 1.7 µm²/ms along the fibres, and these have 2.0.
     fits["ours, d_par 2"] = fit(cylinders.signal, cylinders.protocol, "noddi", prior={"d_par": 2.0})
     errors = {who: np.abs((x["ndi"] * (1 - x["fwf"])).ravel() - truth).mean() for who, x in fits.items()}
-    return figures | {"tissue_voxels": int(tissue.sum()), "camino_mean_absolute_error": errors}
+    return figures | {"voxels": [int(tissue.sum()), int(sound.sum())], "camino_mean_absolute_error": errors}
 
 
 def dipy_tensor():

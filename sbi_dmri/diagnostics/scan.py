@@ -10,14 +10,16 @@ NEAR_BOUND, PILED_UP = 0.04, 0.2  # of the prior's range; of the voxels that the
 _FEWEST_VOXELS = 20
 
 
-def misfit_warnings(misfit: np.ndarray, sigma_known: bool) -> list[str]:
+def misfit_warnings(misfit: np.ndarray, sigma_known: bool, shipped: bool) -> list[str]:
     if not misfit.size or misfit.mean() <= MUCH_MISFIT:
         return []
     noise = "a σ that is too small, or denoised data" if sigma_known else "a very low SNR"
+    own = " Where it does not, a shipped posterior strays further than one from --train-steps 5000." if shipped else ""
     return [
         f"The model cannot explain {100 * misfit.mean():.0f}% of the voxels (qc/misfit); do not trust their maps. "
         f"Likely causes: b-values in other units; {noise}; volumes in another order than the table; ex vivo tissue "
         "(give --free-water-diffusivity); a mask that takes in more than the brain; or a model that does not suit."
+        + own
     ]
 
 

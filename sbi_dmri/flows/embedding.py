@@ -58,4 +58,14 @@ class _Gated(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = x * torch.linalg.vector_norm(x, dim=-1, keepdim=True).square().div(x.shape[-1]).add(1).rsqrt()
-        return self.out(nn.functional.silu(self.gate(x)) * self.value(x))
+        if torch.is_grad_enabled() or not _suits_onednn(x):
+            return self.out(nn.functional.silu(self.gate(x)) * self.value(x))
+        x = x.to_mkldnn()
+        hidden = nn.functional.silu(self.gate(x).to_dense(), inplace=True).mul_(self.value(x).to_dense())
+        return self.out(hidden.to_mkldnn()).to_dense()
+
+
+def _suits_onednn(x: Tensor) -> bool:
+    """With AVX-512, oneDNN multiplies up to twice as fast as torch's default, which leaves that unused on AMD."""
+    wide = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
+    return wide and x.is_cpu and x.dtype == torch.float32 and x.ndim == 2 and len(x) >= 512

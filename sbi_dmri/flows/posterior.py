@@ -20,7 +20,7 @@ from sbi_dmri.summaries.fascicles import FascicleFits
 from sbi_dmri.summaries.features import Features
 from sbi_dmri.summaries.projected import ProjectedFeatures
 
-_IN_CACHE = 2048  # voxels
+_IN_CACHE = 4096  # voxels
 
 
 @dataclass(frozen=True, eq=False, repr=False)

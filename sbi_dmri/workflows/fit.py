@@ -114,7 +114,7 @@ def fit(
         voxels.status[measurements.rows[~found.finite]] = Status.NOT_FINITE
         measurements.rows, found = measurements.rows[found.finite], found.keep(found.finite)
     scores = test.scores(found.checks)
-    warnings.extend(voxels.losses() + misfit_warnings(scores > 1, voxels.sigma is not None))
+    warnings.extend(voxels.losses() + misfit_warnings(scores > 1, voxels.sigma is not None, choice.source == "shipped"))
     warnings.extend(bound_warnings(built, {name: own["median"][scores <= 1] for name, own in found.statistics.items()}))
     record = _record(used, voxels, snr) | {"notes": notes, "denoised": denoise or denoised} | choice.record()
     record["misfit"] = {"share": float(np.mean(scores > 1)) if scores.size else 0.0}

@@ -72,8 +72,8 @@ def choose(
         return _checked(Choice(posterior.transferred(model), "trained", path, found), levels, device)
 
     start, choice = checkpoint.load(path), None
-    cause = "the prior was changed"
-    if model.has_default_prior:
+    cause = "the prior or an option of the model was changed"
+    if model.has_default_prior and model.chosen == start.model.chosen:
         choice = _checked(Choice(start.set_up(model, noise), "shipped", path), levels, device)
         assert choice.check is not None
         if choice.check["passed"]:

@@ -98,6 +98,19 @@ def test_a_changed_prior_is_fine_tuned_once(brief, prior):
     np.testing.assert_array_equal(first["f"], stored["f"])
 
 
+def test_a_changed_option_is_fine_tuned(brief):
+    protocol, short = Protocol.named("multi_delta"), {"pulses": "short"}
+    made = simulate(protocol, "nexi", 5, snr=50, model_options=short)
+    assert fit(made.signal, protocol, "nexi", model_options=short).record["posterior_source"] == "fine-tuned"
+
+
+def test_many_voxels_are_embedded_as_few_are(standard):
+    signal = torch.tensor(simulate(DEMO, "standard", 600, snr=50).signal)
+    features = standard.features(signal, torch.full((600, 2), 0.02))
+    few = torch.cat([standard.context(part) for part in features.split(100)])
+    np.testing.assert_allclose(standard.context(features), few, rtol=1e-3, atol=1e-3)
+
+
 def test_noise_that_it_was_not_trained_for_fails_the_check_and_is_fine_tuned(brief, command, tmp_path):
     noise = ("--noise", "ncchi", "--coils", 32)
     command("simulate", "--model", "noddi", "--protocol", "demo", "--snr", 20, "--out", tmp_path / "scan", *noise)
