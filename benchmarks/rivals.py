@@ -25,7 +25,7 @@ MANY = 300_000
 def _ours(signal, protocol, model, **options):
     """The result on `signal`, and the timings on it repeated."""
     result = fit(signal, protocol, model, **options)
-    set_up = best_of(1, lambda: fit(signal[:10], protocol, model, **options))
+    set_up = best_of(1, lambda: fit(signal[:: len(signal) // 50], protocol, model, **options))
     many = np.resize(signal, (MANY, signal.shape[1]))
     seconds = best_of(1, lambda: fit(many, protocol, model, **options))
     return result, {"set_up_seconds": set_up, "voxels_per_second": MANY / (seconds - set_up)}
@@ -42,10 +42,10 @@ def _cylinders(repeats):
     return rician(np.tile(image.signal[:, 0, 0], (repeats, 1)), 1 / 30, seed=2), image.protocol, truth
 
 
-def amico_noddi():
+def _amico(signal, protocol):
+    """Our ndi·(1 − fwf) and timings, then AMICO's."""
     import amico
 
-    signal, protocol, truth = _cylinders(30)
     result, ours = _ours(signal, protocol, "noddi")
     with tempfile.TemporaryDirectory() as work, contextlib.redirect_stdout(io.StringIO()):
         write_image(Path(work, "dwi.nii.gz"), signal[:, None, None], Grid.plain(signal.shape[:1]))
@@ -57,8 +57,20 @@ def amico_noddi():
         set_up = best_of(1, lambda: (run.generate_kernels(regenerate=True), run.load_kernels()))
         theirs = {"set_up_seconds": set_up, "voxels_per_second": len(signal) / best_of(1, run.fit)}
     ndi, _, fwf = run.RESULTS["MAPs"].reshape(-1, 3).T
-    ours["error"] = np.abs(result["ndi"] * (1 - result["fwf"]) - truth).mean()
-    return _beside(ours, theirs | {"error": np.abs(ndi * (1 - fwf) - truth).mean()})
+    return result["ndi"] * (1 - result["fwf"]), ours, ndi * (1 - fwf), theirs
+
+
+def amico_noddi():
+    signal, protocol, truth = _cylinders(30)
+    found, ours, amicos, theirs = _amico(signal, protocol)
+    return _beside(ours | {"error": np.abs(found - truth).mean()}, theirs | {"error": np.abs(amicos - truth).mean()})
+
+
+def amico_brain():
+    """On the real slice, which has no truth."""
+    image, mask = scan("brain_slice_15_shells")
+    found, ours, amicos, theirs = _amico(image.signal[mask], image.protocol)
+    return _beside(ours, theirs) | {"median_difference": np.nanmedian(np.abs(found - amicos))}
 
 
 def dipy_force():
@@ -136,4 +148,4 @@ def sbi_posterior(voxels=100, simulations=20_000):
 
 
 if __name__ == "__main__":
-    run_parts({part.__name__: part for part in (amico_noddi, dipy_force, swissknife_nexi, sbi_posterior)})
+    run_parts({part.__name__: part for part in (amico_noddi, amico_brain, dipy_force, swissknife_nexi, sbi_posterior)})

@@ -17,6 +17,7 @@ from dipy.reconst.dti import TensorModel
 
 import sbi_dmri
 from benchmarks.common import DATA, best_of, fit, run_parts, timed
+from sbi_dmri.inference.maps import Measurements, posterior_maps
 from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.grid import Grid
 from sbi_dmri.io.maps import image_writer, write_image
@@ -41,11 +42,14 @@ def on_arrays(model, name, voxels=400_000):
     few = fit(signal[:1000], protocol, model)
     set_up = best_of(2, lambda: fit(signal[:10], protocol, model))
     seconds = best_of(2, lambda: fit(signal, protocol, model))
+    # The posterior maps alone, without copying the signal, estimating σ or testing for misfit.
+    told = (few._posterior, signal, np.tile(np.float32([0.02, 0]), (voxels, 1)), np.arange(voxels))
+    alone = best_of(2, lambda: posterior_maps(Measurements(*told), lambda chunk: chunk.sigma))
     return {
         "source": few.record["posterior_source"],
         "set_up_seconds": set_up,
         "voxels_per_second": voxels / seconds,
-        "voxels_per_second_after_set_up": voxels / (seconds - set_up),
+        "voxels_per_second_maps_alone": voxels / alone,
         "ratio_to_tensor_fit": voxels / seconds / yardstick,
         "joint_draws_per_second": 5e5 / best_of(2, lambda: few.samples(500)),
     }
@@ -87,8 +91,9 @@ def whole_brain(share=1.0, read=True):
         folder, shape = Path(name), tuple(round(size * share ** (1 / 3)) for size in HCP_SHAPE)
         voxels = write_brain(folder, shape, int(800_000 * share))
         os.sync()
-        arguments = ("fit", "dwi.nii.gz", "--mask", "mask.nii.gz", "--model", "standard", "--out", "out")
-        figures = {"voxels": voxels} | _command(folder, *arguments)
+        arguments = ("fit", "dwi.nii.gz", "--mask", "mask.nii.gz", "--model", "standard", "--out", "out", "--overwrite")
+        runs = [_command(folder, *arguments) for _ in range(2 if read else 1)]
+        figures = {"voxels": voxels} | min(runs, key=lambda run: run["seconds"])
         # The masked signal, and 13 maps of each of 6 parameters.
         figures["gigabytes_beyond_signal_and_maps"] = figures["gigabytes"] - voxels * 4 * (288 + 78) / 1e9
         if read:
