@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -40,8 +41,12 @@ def cluster(folder):
     dask, file = [sys.executable, "-m", "dask"], folder / "scheduler.json"
     shared = ["--host", "127.0.0.1", "--scheduler-file", file, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     commands = [["scheduler", "--port", "0"], ["worker", "--nworkers", "2", "--nthreads", "1", "--memory-limit", "0"]]
+    env = os.environ | {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"}
     with (folder / "dask.log").open("w") as log:
-        started = [subprocess.Popen([*dask, *words, *shared], stdout=log, stderr=log, cwd=folder) for words in commands]
+        started = [
+            subprocess.Popen([*dask, *words, *shared], stdout=log, stderr=log, cwd=folder, env=env)
+            for words in commands
+        ]
     try:
         with Client(scheduler_file=str(file), timeout=60, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=60)

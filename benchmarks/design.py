@@ -52,20 +52,21 @@ def coelho_optimum():
 
 
 def table_4_1():
-    figures, scores = (
-        {},
-        {name: design.score(question("standard", 100), coelho_protocol(name), None) for name in TABLE_4_1},
-    )
-    for name, found in scores.items():
-        ours, best = ([own["parameters"][key]["rmse"] for key in KERNEL] for own in (found, scores["optimal"]))
-        figures[name] = {
-            "rmse": ours,
-            "over_optimal": np.mean(np.divide(ours, best)),
-            "his_over_optimal": np.mean(np.divide(TABLE_4_1[name][1], TABLE_4_1["optimal"][1])),
-            "cumulant_bound_f": found["parameters"]["f"]["cumulant_bound"],
-            "source": found["posterior_source"],
-        }
-    save_figure(design_figure(scores), "design")
+    """With free water, as `standard` has by default, and without, as he has."""
+    figures = {}
+    for case, prior in (("free water", None), ("none", {"f_w": 0})):
+        asked = question("standard", 100, prior)
+        scores = {name: design.score(asked, coelho_protocol(name), None) for name in TABLE_4_1}
+        for name, found in scores.items():
+            ours, best = ([own["parameters"][key]["rmse"] for key in KERNEL] for own in (found, scores["optimal"]))
+            figures[f"{case}: {name}"] = {
+                "rmse": ours,
+                "over_optimal": np.mean(np.divide(ours, best)),
+                "his_over_optimal": np.mean(np.divide(TABLE_4_1[name][1], TABLE_4_1["optimal"][1])),
+                "source": found["posterior_source"],
+            }
+        if prior is None:
+            save_figure(design_figure(scores), "design")
     return figures
 
 

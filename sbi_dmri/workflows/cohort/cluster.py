@@ -1,6 +1,7 @@
 """Running the sessions on Dask."""
 
 import contextlib
+import gc
 import logging
 import os
 import threading
@@ -52,10 +53,13 @@ def run_sessions(
 
 @contextlib.contextmanager
 def _client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
+    import dask
     from distributed import Client, LocalCluster
 
     with contextlib.ExitStack() as stack:
         if scheduler is None:
+            # Its profiler keeps an hour of call stacks, about a megabyte for each second of work.
+            stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
             # Dask's own memory limit would pause a worker in the middle of a brain that it has room for.
             local = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": logging.ERROR}
             cluster = stack.enter_context(LocalCluster(n_workers=workers, threads_per_worker=1, **local))
@@ -82,4 +86,6 @@ def _on_worker(
         os.environ[VARIABLE] = cache  # one cache for all, so that a posterior is trained once
         logging.getLogger("sbi_dmri").setLevel(logging.ERROR)  # warnings go into each record and the group's page
         use_threads(threads or get_worker().state.nthreads)
-        return process(cohort, session, attempt)
+        outcome = process(cohort, session, attempt)
+        gc.collect()  # figures refer to themselves, and would otherwise pile up with their arrays
+        return outcome
