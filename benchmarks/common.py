@@ -76,10 +76,11 @@ def run_parts(parts):
     if unknown:
         sys.exit(f"There is no part {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     WORK.mkdir(exist_ok=True)
+    module = Path(sys.argv[0]).resolve().relative_to(WORK.parent).parts[0].removesuffix(".py")
     os.environ.setdefault("SBI_DMRI_CACHE", str(WORK / "cache"))
     for name in sys.argv[1:] or parts:
         figures = _rounded(parts[name]())
-        (WORK / f"{name}.json").write_text(json.dumps(figures, indent=1))
+        (WORK / f"{module}_{name}.json").write_text(json.dumps(figures, indent=1))
         print(f"== {name}", *_lines(figures), sep="\n", flush=True)
 
 

@@ -77,7 +77,8 @@ def exchange_slice():
         figures[f"{model} {pulses}"] = medians(result, CORTEX)
         if pulses == "finite":
             overview_figure(result, image._inner.grid).savefig(FIGURES / f"exchange_{model}.png", dpi=90)
-    return figures
+    own = fit(image.signal, image.protocol, "sandix", mask=mask, steps=OWN_STEPS)
+    return figures | {"sandix, trained": medians(own, CORTEX)}
 
 
 def _amico(name):
@@ -131,6 +132,7 @@ def amico_noddi():
     # NODDI assumes 1.7 µm²/ms along the fibres, and these have 2.0.
     fits["ours, d_par 2"] = fit(cylinders.signal, cylinders.protocol, "noddi", prior={"d_par": 2.0})
     errors = {who: np.abs((x["ndi"] * (1 - x["fwf"])).ravel() - truth).mean() for who, x in fits.items()}
+    figures["ndi"]["shipped_above_trained_99th_percentile"] = np.percentile((ours["ndi"] - own["ndi"])[tissue], 99)
     return figures | {"voxels": [int(tissue.sum()), int(sound.sum())], "camino_mean_absolute_error": errors}
 
 

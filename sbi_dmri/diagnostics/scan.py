@@ -14,7 +14,7 @@ def misfit_warnings(misfit: np.ndarray, sigma_known: bool, shipped: bool) -> lis
     if not misfit.size or misfit.mean() <= MUCH_MISFIT:
         return []
     noise = "a σ that is too small, or denoised data" if sigma_known else "a very low SNR"
-    own = " Where it does not, a shipped posterior strays further than one from --train-steps 5000." if shipped else ""
+    own = " In such voxels, --train-steps 5000 may stray less than the shipped posterior." if shipped else ""
     return [
         f"The model cannot explain {100 * misfit.mean():.0f}% of the voxels (qc/misfit); do not trust their maps. "
         f"Likely causes: b-values in other units; {noise}; volumes in another order than the table; ex vivo tissue "

@@ -11,7 +11,8 @@ from sbi_dmri.errors import InputError
 
 LARGEST = 32 * 2**20  # bytes; a table of a million volumes would fit
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?nan", re.IGNORECASE)
-_MISSING = re.compile(r"(?<![^\s,;\"])(#N/A|#[A-Z/0]{3,6}[!?]|n/a|N/A|NA)(?![^\s,;\"])")  # Excel's, BIDS's, R's
+# As Excel, BIDS and R write it.
+_MISSING = re.compile(r"(?<![^\s,;\"])(#N/A|#(DIV/0|VALUE|NUM|REF|NULL)!|#NAME\?|n/a|N/A|NA)(?![^\s,;\"])")
 _DOTTED = re.compile(r"[1-9]\d?\.\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 

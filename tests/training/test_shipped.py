@@ -104,6 +104,7 @@ def test_a_changed_option_is_fine_tuned(brief):
     assert fit(made.signal, protocol, "nexi", model_options=short).record["posterior_source"] == "fine-tuned"
 
 
+@torch.no_grad()
 def test_many_voxels_are_embedded_as_few_are(standard):
     signal = torch.tensor(simulate(DEMO, "standard", 600, snr=50).signal)
     features = standard.features(signal, torch.full((600, 2), 0.02))
