@@ -131,7 +131,7 @@ def scan_files(options: Namespace, dwi: list[Path]) -> "ScanFiles":
 def fit_options(options: Namespace) -> "FitOptions":
     from sbi_dmri.workflows.jobs import FitOptions
 
-    parsed = vars(options) | {"prior": prior(options), "model_options": model_options(options)}
+    parsed: dict[str, Any] = vars(options) | {"prior": prior(options), "model_options": model_options(options)}
     return FitOptions(**{f.name: parsed[f.name] for f in fields(FitOptions)})
 
 

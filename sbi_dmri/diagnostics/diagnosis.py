@@ -68,7 +68,9 @@ def examine(posterior: Posterior, snr: float, n: int, seed: int) -> Diagnosis:
     level, rng = snr if noise.known else None, generator(seed, Stream.DIAGNOSIS, 0, posterior.device)
     found = {name: [x.cpu().numpy() for x in columns] for name, columns in ranks(posterior, level, n, rng).items()}
     bits = _information(posterior, rng)
-    parameters = {name: _judge(*columns) | {"bits": bits.get(name, {})} for name, columns in found.items()}
+    parameters: dict[str, dict[str, Any]] = {
+        name: _judge(*columns) | {"bits": bits.get(name, {})} for name, columns in found.items()
+    }
     joint = None if isinstance(posterior, FasciclePosterior) else _joint(posterior, level, min(n, _JOINT_VOXELS), rng)
 
     failures = []

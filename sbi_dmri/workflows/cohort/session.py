@@ -153,7 +153,7 @@ def _fit(acquisition: bids.Acquisition, files: ScanFiles, options: FitOptions, f
 
     result, plain = fit_inputs(inputs, options, progress=False), folder / "plain"
     write_result(plain, result, inputs, options)
-    regions = [row | {"label": 0} for row in region_table(result, result.status > 0, {1: "mask"})]
+    regions: list[dict[str, Any]] = [row | {"label": 0} for row in region_table(result, result.status > 0, {1: "mask"})]
     regions += [] if inputs.labels is None else region_table(result, inputs.labels, inputs.names)
     write_rows(plain / "regions.tsv", regions)
     prefix = f"{acquisition.stem}_model-{_label(result.record['model'])}"
