@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 import sys
 from collections.abc import Sequence
 
@@ -9,7 +10,7 @@ from sbi_dmri._version import __version__
 from sbi_dmri.cli import cohort, compare, demo, design, diagnose, fit, inspect, simulate, track
 from sbi_dmri.errors import InputError
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,7 +26,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             hydra_app.main(arguments[1:])
         else:
             options = _parser().parse_args(arguments)
-            return options.run(options) or 0
+            status = options.run(options) or 0
+            sys.stdout.flush()
+            return status
+    except BrokenPipeError:  # as after `| head`; Python flushes once more on exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
     except InputError as error:
         print(f"sbi-dmri: error: {_printable(str(error))}", file=sys.stderr)
         return BAD_INPUT
