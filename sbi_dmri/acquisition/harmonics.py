@@ -33,7 +33,10 @@ def basis(directions: np.ndarray, order: int) -> np.ndarray:
 
 
 def quadrature() -> tuple[np.ndarray, np.ndarray]:
-    """Points [n, 3] and weights that integrate polynomials up to degree 9 over the sphere exactly."""
+    """Points [n, 3] and weights that integrate polynomials up to degree 9 over the sphere exactly.
+
+    SciPy's Lebedev rule would do, but importing it slows every start.
+    """
     (z, weights), azimuth = np.polynomial.legendre.leggauss(5), np.pi / 5 * np.arange(10)[:, None]
     points = np.stack(
         np.broadcast_arrays(np.sqrt(1 - z**2) * np.cos(azimuth), np.sqrt(1 - z**2) * np.sin(azimuth), z), 2

@@ -75,7 +75,6 @@ def fit_inputs(inputs: Inputs, options: FitOptions, progress: bool = True) -> Re
 
 def write_result(folder: Path, result: Result, inputs: Inputs, options: FitOptions) -> None:
     scan = inputs.scan
-    folder.mkdir(exist_ok=True)
     with writing_maps(folder, result, scan.grid, options.save_summaries):
         if options.samples:
             write_samples(folder, result, scan.grid, options.samples, options.seed)

@@ -39,6 +39,7 @@ def writing_maps(folder: Path, result: Result, grid: Grid, summaries: bool = Fal
     def write(name: str) -> None:
         write_image(folder / f"{name}.nii.gz", whole[name] if name in whole else scatter(found[name]), grid)
 
+    folder.mkdir(exist_ok=True)  # the caller writes into it too, perhaps before the first map
     pool = ThreadPoolExecutor(max(1, torch.get_num_threads() - 1))
     try:
         jobs = [pool.submit(write, name) for name in (*found, *whole)]

@@ -149,9 +149,10 @@ def test_a_square_table_and_a_pickle_are_refused(folder):
             load_scan(folder / "dwi.npy")
 
 
-def test_no_row_of_a_table_of_voxels_is_lost_or_gained(folder):
+@pytest.mark.parametrize("missing", ["#N/A", "#DIV/0!"])
+def test_no_row_of_a_table_of_voxels_is_lost_or_gained(folder, missing):
     rows = [",".join(map(str, row)) for row in DATA[0, 0]]
-    (folder / "dwi.csv").write_text("\n".join(["NA" + rows[0][5:], "#DIV/0!" + rows[1][5:], *rows[2:]]))
+    (folder / "dwi.csv").write_text("\n".join(["NA" + rows[0][5:], missing + rows[1][5:], *rows[2:]]))
     assert np.isnan(load_scan(folder / "dwi.csv").signal[:, 0, 0, 0]).tolist() == [True, True, False, False, False]
     (folder / "dwi.csv").write_text("\n".join([",".join(map(str, range(20))), *rows]))
     with pytest.raises(InputError, match="Remove that heading"):
