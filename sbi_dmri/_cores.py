@@ -44,10 +44,13 @@ def _quotas(root: Path) -> list[int]:
     return quotas
 
 
-def side_by_side(work: Callable[[T], R], parts: Sequence[T]) -> list[R]:
-    """`work` on each part, in order. Each thread takes whole parts, and multiplies its matrices alone."""
-    threads = 1 if len(parts) < _FEWEST_PARTS else requested or min([available(), *_count_in("OMP_NUM_THREADS")])
-    if threads == 1:
+def side_by_side(work: Callable[[T], R], parts: Sequence[T], are_large: bool = False) -> list[R]:
+    """`work` on each part, in order. Each thread takes whole parts, and multiplies its matrices alone.
+
+    A few parts are not worth threads, unless they `are_large`.
+    """
+    threads = requested or min([available(), *_count_in("OMP_NUM_THREADS")])
+    if threads == 1 or (len(parts) < _FEWEST_PARTS and not are_large):
         return [work(part) for part in parts]
     return in_pool(work, parts, min(threads, _MOST_THREADS))
 

@@ -12,6 +12,7 @@ import torch
 from scipy.special import eval_legendre
 from torch import Tensor
 
+from sbi_dmri._kernels import linear
 from sbi_dmri.acquisition.protocol import TIMINGS, Protocol
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.inference.description import describe_all
@@ -97,8 +98,8 @@ class MisfitTest:
             # The noisiest that it might be, which leaves only gross misfit to be seen.
             sigma = torch.stack([s0[:, 0] / self.posterior.noise.snr_min, torch.zeros_like(s0[:, 0])], 1)
         spread = torch.maximum(sigma[:, :1], s0[:, :1] / self.posterior.noise.snr_max)
-        means = (signal @ self._weights) / (s0 @ self._echo.T)
-        variances = ((signal.square() @ self._weights) / (s0 @ self._echo.T) ** 2 - means**2).clamp_min(0)
+        means = linear(signal, self._weights.T) / (s0 @ self._echo.T)
+        variances = (linear(signal.square(), self._weights.T) / (s0 @ self._echo.T) ** 2 - means**2).clamp_min(0)
         observed = torch.cat([means, variances, spread / s0, sigma[:, 1:]], 1)
 
         # Most voxels are explained by their medians; only the others need draws, and most of those need few.
@@ -109,7 +110,8 @@ class MisfitTest:
             distance = self._distance(model.from_unit(unit), observed).nan_to_num(torch.inf)
         for uniform in self._uniform.split(_SEARCHES):
             if len(rows := torch.nonzero(distance > _EXPLAINED)[:, 0]):
-                draws = self.posterior.tissues(features[rows], uniform.expand(len(rows), -1, -1, -1), context[rows])
+                numbers, given = uniform.expand(len(rows), -1, -1, -1), context.index_select(0, rows)
+                draws = self.posterior.tissues(features[rows], numbers, given)
                 distance[rows] = torch.minimum(distance[rows], self._distance(draws, observed[rows]))
         return torch.stack([distance, self._excess_scatter(signal, spread, sigma[:, 1:]), (s0 / spread)[:, 0]], 1)
 
@@ -150,14 +152,13 @@ class MisfitTest:
         tested = self.posterior.tensor(np.array([source.b > 0 for source in self._sources]))
         if not tested.any():
             return torch.zeros_like(sigma[:, 0])
-        dof, ratios = self.posterior.tensor(np.array([source.residuals.shape[1] for source in self._sources])), []
-        for source in self._sources:
-            values = signal.index_select(1, torch.as_tensor(source.volumes, device=signal.device)) / sigma
-            expected: Tensor | float = 1.0
-            if (coils := self.posterior.noise.magnitude_coils) is not None:
-                expected = self.posterior.tensor(magnitude_variance(values.mean(1).cpu().numpy(), coils))
-            ratios.append((values @ self.posterior.tensor(source.residuals)).square().mean(1) / expected)
-        scatter, slack = torch.stack(ratios, 1).clamp_min(1e-3), (2 * SCATTER_SLACK) ** 2
+        sizes = [source.residuals.shape[1] for source in self._sources]
+        means, *residuals = linear(signal, self._scatter_basis).div_(sigma).split([len(sizes), *sizes], 1)
+        dof = self.posterior.tensor(np.array(sizes))
+        scatter = torch.stack([torch.linalg.vector_norm(part, dim=1) for part in residuals], 1).square() / dof
+        if (coils := self.posterior.noise.magnitude_coils) is not None:
+            scatter /= self.posterior.tensor(magnitude_variance(means.cpu().numpy(), coils))
+        scatter, slack = scatter.clamp_min(1e-3), (2 * SCATTER_SLACK) ** 2
         excess = scatter.log() / torch.sqrt(2 / dof + 4 * error**2 + slack)
         if len(dof) > 1:
             others = (((scatter @ dof)[:, None] - scatter * dof) / (dof.sum() - dof)).clamp_min(0.25)
@@ -184,6 +185,13 @@ class MisfitTest:
             signal = model.signal(tissue)
             means, references = signal @ self._weights, self.posterior.features.s0(signal)
         return means / (references @ self._echo.T)
+
+    @cached_property
+    def _scatter_basis(self) -> Tensor:
+        """[rows, volumes]: a row for the mean of each source, and then those for its residuals."""
+        picks = [np.eye(len(self.protocol))[source.volumes] for source in self._sources]
+        residuals = [source.residuals.T @ pick for source, pick in zip(self._sources, picks, strict=True)]
+        return self.posterior.tensor(np.vstack([*(pick.mean(0) for pick in picks), *residuals]))
 
     @cached_property
     def _rounded(self) -> Model:

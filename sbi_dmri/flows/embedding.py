@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from sbi_dmri._kernels import linear, linear_then, suits_onednn
+
 
 class Embedding(nn.Module):
     """Whitening, then a residual perceptron: [n, features] → [n, width]."""
@@ -41,9 +43,13 @@ class Embedding(nn.Module):
         self.centre.copy_(x.mean(0))
 
     def forward(self, features: Tensor) -> Tensor:
-        x = self.entry((features.clamp(self.low, self.high) - self.centre) @ self.whitening)
+        x = features.clamp(self.low, self.high) - self.centre
+        if suits_onednn(x):
+            x = linear(x, self.entry.weight @ self.whitening.T, self.entry.bias)
+        else:
+            x = self.entry(x @ self.whitening)
         for block in self.blocks:
-            x = x + block(x)
+            x = block.added_to(x) if isinstance(block, _Gated) else x + block(x)
         return nn.functional.silu(x)
 
 
@@ -59,16 +65,10 @@ class _Gated(nn.Module):
         inner = -(-3 * width // 4)
         self.gate, self.value, self.out = nn.Linear(width, inner), nn.Linear(width, inner), nn.Linear(inner, width)
 
-    def forward(self, x: Tensor) -> Tensor:
-        x = x * torch.linalg.vector_norm(x, dim=-1, keepdim=True).square().div(x.shape[-1]).add(1).rsqrt()
-        if torch.is_grad_enabled() or not _suits_onednn(x):
-            return self.out(nn.functional.silu(self.gate(x)) * self.value(x))
-        x = x.to_mkldnn()
-        hidden = nn.functional.silu(self.gate(x).to_dense(), inplace=True).mul_(self.value(x).to_dense())
-        return self.out(hidden.to_mkldnn()).to_dense()
-
-
-def _suits_onednn(x: Tensor) -> bool:
-    """With AVX-512, oneDNN multiplies up to twice as fast as torch's default, which leaves that unused on AMD."""
-    wide = torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
-    return wide and x.is_cpu and x.dtype == torch.float32 and x.ndim == 2 and len(x) >= 512
+    def added_to(self, x: Tensor) -> Tensor:
+        """x + out(silu(gate(y)) · value(y)), with y = x/√(1 + ⟨x²⟩)."""
+        y = x * torch.linalg.vector_norm(x, dim=-1, keepdim=True).square().div(x.shape[-1]).add(1).rsqrt()
+        if not suits_onednn(x):
+            return x + self.out(nn.functional.silu(self.gate(y)) * self.value(y))
+        gate = nn.functional.silu(linear(y, self.gate.weight, self.gate.bias), inplace=True)
+        return linear_then("add", x, linear_then("mul", gate, y, self.value), self.out)

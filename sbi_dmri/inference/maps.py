@@ -15,6 +15,7 @@ from sbi_dmri.scan.signal import Signal
 from sbi_dmri.simulators.prior import Tissue
 
 CHUNK = 8192  # voxels, or draws; small enough for the processor's cache
+MAP_CHUNK = 16384  # voxels; with fewer, the threads wait for Python's lock between the many small operations
 _DRAWS_AT_ONCE = 2**23  # of each parameter, over all voxels
 
 
@@ -87,7 +88,7 @@ class Maps:
         return Maps(self.statistics, self.extras, self.checks[rows], self.finite[rows])
 
 
-def posterior_maps(voxels: Measurements, check: Callable[[Chunk], Tensor], chunk: int = CHUNK) -> Maps:
+def posterior_maps(voxels: Measurements, check: Callable[[Chunk], Tensor], chunk: int = MAP_CHUNK) -> Maps:
     """All maps in one pass. `check` gives further columns for a chunk, while that is still in the cache."""
     posterior, finite = voxels.posterior, np.empty(len(voxels), bool)
     statistics = {p: {s: np.empty(len(voxels), np.float32) for s in STATISTICS} for p in posterior.parameters}

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
+from sbi_dmri._cores import side_by_side
 from sbi_dmri.scan.interpolation import Group, filled, testable_groups
 from sbi_dmri.scan.masking import is_table
 from sbi_dmri.scan.scan import Scan
@@ -26,6 +27,8 @@ _AFTER_PEELING = 8  # noise has at most so many times the variance that is left 
 _QUIET, _NOISE_RANGE = 0.1, 1.5  # a share of the patches; how many times their variance the typical noise may have
 _NEARLY_ALL = 0.8  # of the voxels
 _SHARED_DOF = 8  # what the typical variance of all rows adds to the knowledge of one row's
+_MANY_PATCHES = 2000  # enough to be worth threads
+_SUMMED_AT_ONCE = 16  # blocks; their sums wait to be added in order, so that threads change no rounding
 _CONFIRMED, _FEWEST_CONFIRMED = 2.5, 4  # standard errors, for a patch of a slice that is known to be faulty; patches
 
 
@@ -77,8 +80,11 @@ def find_dropouts(scan: Scan, parts: list[Group]) -> Dropouts:
         patch, slice_of = _patches(positions, axis)
         (patches,) = _means(scan, [patch])
     marked = np.zeros(patches.signal.shape, bool)
-    for group in parts:
+
+    def mark(group: Group) -> None:
         marked[:, group.volumes] = _in_group(patches, slice_of, group, len(scan.protocol))
+
+    side_by_side(mark, parts, are_large=len(marked) > _MANY_PATCHES)
     return Dropouts(marked, patch, axis)
 
 
@@ -198,13 +204,19 @@ def _means(scan: Scan, labellings: list[np.ndarray]) -> list[_Means]:
     """Over the usable voxels of each label, in one pass."""
     starts = np.cumsum([0, *(labels.max() + 1 for labels in labellings)])
     totals, counts = np.zeros((starts[-1], len(scan.protocol)), np.float32), np.zeros(starts[-1])
-    for rows in blocks(np.flatnonzero(scan.usable), 4096):
+
+    def summed(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         labels = np.column_stack([labels[rows] + start for labels, start in zip(labellings, starts, strict=False)])
         present, index = np.unique(labels.ravel(), return_inverse=True)
         members = (np.ones(len(index), np.float32), index, np.arange(0, len(index) + 1, len(labellings)))
         block, s0 = scan.signal[rows], scan.s0[rows, None]
         np.maximum(np.minimum(block, _CLIP[1] * s0, out=block), _CLIP[0] * s0, out=block)
-        totals[present] += sparse.csc_array(members, (len(present), len(rows))) @ block
-        counts[present] += np.bincount(index)
+        return present, sparse.csc_array(members, (len(present), len(rows))) @ block, np.bincount(index)
+
+    parts = blocks(np.flatnonzero(scan.usable), 4096)
+    for first in range(0, len(parts), _SUMMED_AT_ONCE):
+        for present, sums, sizes in side_by_side(summed, parts[first : first + _SUMMED_AT_ONCE]):
+            totals[present] += sums
+            counts[present] += sizes
     totals /= np.maximum(counts, 1)[:, None]
     return [_Means(*pair) for pair in zip(np.split(totals, starts[1:-1]), np.split(counts, starts[1:-1]), strict=True)]

@@ -36,20 +36,19 @@ def set_aside_outliers(scan: Scan, settings: Settings) -> Scan:
     dropouts, variances = find_dropouts(scan, parts), _typical_variances(scan, parts)
     has_dropouts = dropouts.counts > 0
 
-    def search(rows: np.ndarray) -> tuple[int, np.ndarray, np.ndarray, np.ndarray] | None:
+    def screen(rows: np.ndarray) -> np.ndarray:
+        return rows[has_dropouts[rows] | _may_be_wild(scan.signal[rows], scan.s0[rows], parts, variances)]
+
+    def search(rows: np.ndarray) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
         """How many samples are wild; and the voxels, volumes and stand-ins of all that are set aside."""
-        block = scan.signal[rows]
-        affected = has_dropouts[rows] | _may_be_wild(block, scan.s0[rows], parts, variances)
-        if not affected.any():
-            return None
-        rows, block = rows[affected], block[affected]
-        marked = dropouts.marked[dropouts.patch[rows]]
+        block, marked = scan.signal[rows], dropouts.marked[dropouts.patch[rows]]
         wild = _wild(filled(block, marked, parts), parts, variances, scan.signal.raw.size) & ~marked
         places, volumes = np.nonzero(marked | wild)
         values = filled(block, marked | wild, parts)[places, volumes]
         return int(wild.sum()), rows[places].astype(np.int32), volumes.astype(np.int16), values
 
-    searched = [entry for entry in side_by_side(search, blocks(np.flatnonzero(scan.usable), 2048)) if entry]
+    affected = np.concatenate(side_by_side(screen, blocks(np.flatnonzero(scan.usable), 4096)))
+    searched = side_by_side(search, blocks(affected, 2048)) if len(affected) else []
     n_wild, entries = sum(entry[0] for entry in searched), [entry[1:] for entry in searched]
     findings = _dropout_findings(scan, dropouts, settings.repair)
     if n_wild:

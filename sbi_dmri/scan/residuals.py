@@ -20,6 +20,7 @@ FEWEST = 8  # below this, σ is better averaged over than estimated
 _LOW_B, _ENOUGH_TO_POOL = 1.3, 4  # with this many from b below that, neighbours are safer than higher shells
 _ROUGHLY_FITTED = 0.35  # ms/µm²
 _WITNESSES, _FALSE_ALARM = 12, 1e-4  # the degrees of freedom of high shells that vouch for b = 0; a chance
+_AT_ONCE = 4096  # voxels
 # The order that takes white matter's own angular detail, up to each b·|β| in ms/µm², to well below the noise.
 _ORDER_NEEDED = ((0.1, 0), (0.35, 2), (1.3, 4), (2.6, 6), (5.5, 8), (np.inf, 12))
 
@@ -111,15 +112,14 @@ def voxel_variances(
 
     def estimate(start: int) -> int:
         """Returns how many of these voxels are unsteady."""
-        part, unsteady = slice(start, start + 2048), 0
+        part, unsteady = slice(start, start + _AT_ONCE), 0
         block = signal[rows[part]]
         aside = signal.set_aside(rows[part]) if isinstance(signal, Signal) else None
         if aside is not None:
             aside = aside * weights()
         variance, dof = _variance(block, aside, sources, coils, scatter)
-        if bound is not None:
-            # Allowing for the floor only raises a variance, so most voxels are cleared without it.
-            odd = np.flatnonzero(variance > bound * _variance(block, None, witnesses, None, scatter)[0])
+        # Allowing for the floor only raises a variance, so most voxels are cleared without it.
+        if bound and len(odd := np.flatnonzero(variance > bound * _variance(block, None, witnesses, None, scatter)[0])):
             steady, left = _variance(block[odd], None if aside is None else aside[odd], witnesses, coils, scatter)
             wild = (variance[odd] > bound * steady) & (left > 0.5 * vouching) & (steady > 0)
             variance[odd[wild]], dof[odd[wild]] = steady[wild], np.minimum(left[wild], full)
@@ -127,7 +127,7 @@ def voxel_variances(
         variances[part], dofs[part] = variance, dof
         return unsteady
 
-    unsteady = sum(side_by_side(estimate, range(0, len(rows), 2048)))
+    unsteady = sum(side_by_side(estimate, range(0, len(rows), _AT_ONCE)))
     kinds = {"repeated b = 0 volumes" if source.b == 0 else "shell residuals": None for source in sources}
     method = f"{' and '.join(kinds)} ({full} degrees of freedom a voxel)"
     return Variances(variances, dofs, method, all(source.clean for source in sources), unsteady)
@@ -145,7 +145,7 @@ def _variance(
     power, (means, dof) = np.zeros(len(block)), np.empty((2, len(block), len(sources)))
     for i, source in enumerate(sources):
         values = block.take(source.volumes, 1)
-        if np.abs(values).max(initial=0) > 1e17:  # its square would overflow
+        if max(values.max(initial=0), -values.min(initial=0)) > 1e17:  # its square would overflow
             values = values.astype(float)
         left = values @ source.residuals.astype(np.result_type(values, np.float32))
         power += np.einsum("vj,vj->v", left, left)

@@ -1,7 +1,10 @@
 """Samples so large that they would spoil every sum over the scan. They go before anything else is looked at."""
 
+from functools import partial
+
 import numpy as np
 
+from sbi_dmri._cores import side_by_side
 from sbi_dmri.findings import Finding
 from sbi_dmri.scan.interpolation import filled, groups
 from sbi_dmri.scan.scan import Scan, Settings
@@ -19,7 +22,8 @@ def remove_spikes(scan: Scan, settings: Settings) -> Scan:
     bright = _TOO_BRIGHT * float(np.quantile(scan.s0[scan.sample()], 0.98, method="lower"))
     if scan.usable.sum() == 1:
         bright = 0
-    rows = np.flatnonzero(scan.usable & (np.maximum(raw.max(1), -raw.min(1)) > bright))
+    is_bright = side_by_side(partial(_exceeds, bright), np.array_split(raw, len(raw) // 1024 + 1))
+    rows = np.flatnonzero(scan.usable & np.concatenate(is_bright))
     block = scan.signal[rows].astype(float)
     sizes = np.abs(block)
     level = np.quantile(sizes, 0.9, axis=1, method="lower", keepdims=True)
@@ -50,3 +54,10 @@ def remove_spikes(scan: Scan, settings: Settings) -> Scan:
     places, volumes = np.nonzero(mended)
     samples = Replacements.of(rows[places], volumes, filled(block, mended, parts)[mended], len(raw))
     return scan.corrected(samples).having(finding, outliers=samples)
+
+
+def _exceeds(limit: float, block: np.ndarray) -> np.ndarray:
+    """Which rows have a sample beyond ±`limit`. Nearly all blocks have none, which is quicker to see."""
+    if -limit <= block.min() and block.max() <= limit:
+        return np.zeros(len(block), bool)
+    return np.abs(block).max(1) > limit

@@ -25,6 +25,7 @@ import torch
 from scipy.special import eval_legendre
 from torch import Tensor
 
+from sbi_dmri._kernels import linear
 from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
@@ -147,7 +148,8 @@ class ProjectedFeatures(Features):
         if sigma is not None and noise.known:
             level, error = (sigma[:, 0] / s0).clamp(1 / noise.snr_max, 10), sigma[:, 1].clamp_max(SIGMA_ERROR_MAX)
         variance = (noise.scatter * level).square()
-        by_degree = ((self._fit.to(signal) @ signal.T) / s0).split([len(degree.fit) for degree in self._degrees])
+        fitted = linear(signal, self._fit.to(signal)).T.contiguous() / s0
+        by_degree = fitted.split([len(degree.fit) for degree in self._degrees])
         blocks, odf_vectors = {}, {}
         for order, degree, z, modes in zip(DEGREES, self._degrees, by_degree, _MODES, strict=True):
             power, loadings = degree.power.to(signal)[:, None], degree.loadings.to(signal)

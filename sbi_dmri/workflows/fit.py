@@ -68,7 +68,7 @@ def fit(
     summary: str | None = None,
     steps: int | None = None,
     device: str = "cpu",
-    chunk_size: int = maps.CHUNK,
+    chunk_size: int = maps.MAP_CHUNK,
     progress: bool = True,
 ) -> Result:
     """The posterior of every voxel.
@@ -121,7 +121,7 @@ def _fit(
     protocol: Protocol,
     settings: Settings,
     request: Request,
-    chunk_size: int = maps.CHUNK,
+    chunk_size: int = maps.MAP_CHUNK,
     of_files: Sequence[Finding] = (),
 ) -> Result:
     request.check_against(settings.noise)
