@@ -24,6 +24,9 @@ def run(options: Namespace) -> None:
     from sbi_dmri.results.record import run_record
     from sbi_dmri.workflows.fit import fit_inputs, write_result
 
+    if not options.no_report:
+        import sbi_dmri.report.fit_page  # noqa: F401 (now, while the image is being read)
+
     use_threads(options.threads)
     result = fit_inputs(inputs, settings)
     record = run_record(result, inputs.record, options.seed)

@@ -1,10 +1,13 @@
 """The `sbi-dmri` command. Each subcommand imports its heavy libraries only once it runs."""
 
 import argparse
+import atexit
+import gc
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from sbi_dmri._version import __version__
 from sbi_dmri.cli import cohort, compare, demo, design, diagnose, fit, inspect, segment, simulate, study, track
@@ -14,7 +17,21 @@ from sbi_dmri.errors import InputError
 BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 
 
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Python searches torch's many objects for garbage as they are imported, and again at exit: a second in all."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(50_000, *thresholds[1:])
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
 @any_encoding()
+@_seldom_collecting()
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     log, handler = logging.getLogger("sbi_dmri"), _Messages()

@@ -25,14 +25,14 @@ def misfit_findings(misfit: np.ndarray, sigma_known: bool, shipped: bool) -> lis
     return [Finding("much_misfit", message + remedy, {"share": share, "voxels": int(misfit.size)})]
 
 
-def bound_findings(model: Model, medians: dict[str, np.ndarray]) -> list[Finding]:
-    """`medians` are those of the voxels that the model explains. A bound that nature sets is passed over."""
+def bound_findings(model: Model, medians: dict[str, np.ndarray], explained: np.ndarray) -> list[Finding]:
+    """Only the `medians` of voxels that the model has `explained` count. A bound that nature sets is passed over."""
     findings = []
     for p in model.reported:
         prior = model.limiting_prior(p.name)
         if prior is None:
             continue
-        values = medians[p.name][np.isfinite(medians[p.name])]
+        values = medians[p.name][explained & np.isfinite(medians[p.name])]
         if len(values) < _FEWEST_VOXELS:
             continue
         transform = {"log": np.log, "cubic": np.cbrt}.get(prior.scale, np.asarray)

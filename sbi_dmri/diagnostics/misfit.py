@@ -30,7 +30,7 @@ SNR_NODES = (3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
 # Departures that are too small to matter, however many volumes make them significant.
 MEAN_SLACK, SCATTER_SLACK = 0.004, 0.1  # of S₀; of the scatter
 _ANISOTROPY = 1.2  # µm²/ms; axial less radial diffusivity of white matter
-_SIMULATIONS, _SCATTER_SHELLS = 2000, 6
+_SIMULATIONS, _SCATTER_SHELLS, _SCORED_AT_ONCE = 2000, 6, 100_000
 _SEARCHES, _EXPLAINED = (1, 4, 12), 2.0  # draws in each round; the distance that ends a voxel's search
 
 
@@ -58,20 +58,25 @@ class MisfitTest:
         self._s0_aliasing = self.posterior.tensor((2 / 3 * _ANISOTROPY * anisotropy) ** 2 / 5 * (not aliased_alike))
         self._sources = [s for s in residual_sources(protocol, False) if s.clean and s.residuals.shape[1] >= 3]
         self._sources = self._sources[: len(protocol.echoes) + _SCATTER_SHELLS]
+        self._known: dict[int, np.ndarray] = {}  # the thresholds at each of SNR_NODES
 
     @torch.no_grad()
     def scores(self, statistics: np.ndarray) -> np.ndarray:
         """Each voxel's score, which is above 1 for a misfit, from its `statistics`."""
         if not len(statistics):
             return np.empty(0, np.float32)
-        scores = (statistics[:, :2] / self._thresholds_at(statistics[:, 2])).max(1)
-        return np.nan_to_num(scores, nan=1e3).clip(0, 1e3).astype(np.float32)
+        scores, parts = [], np.array_split(statistics, len(statistics) // _SCORED_AT_ONCE + 1)
+        for part in parts:
+            distance, scatter = (part[:, :2] / self._thresholds_at(part[:, 2])).T
+            scores.append(np.nan_to_num(np.maximum(distance, scatter), nan=1e3).clip(0, 1e3).astype(np.float32))
+        return np.concatenate(scores)
 
     def _thresholds_at(self, snr: np.ndarray) -> np.ndarray:
         """[n, 2], linear in ln SNR between fixed nodes, so that no voxel's score depends on the others."""
         position = np.interp(np.log(snr), np.log(SNR_NODES), np.arange(len(SNR_NODES)))
-        nodes = np.arange(int(position.min()), int(np.ceil(position.max())) + 1)
-        known = np.array([self._simulated_thresholds(int(node)) for node in nodes])
+        nodes = range(int(position.min()), int(np.ceil(position.max())) + 1)
+        self._known |= {node: self._simulated_thresholds(node) for node in nodes if node not in self._known}
+        known = np.array([self._known[node] for node in nodes])
         return np.column_stack([np.interp(position, nodes, column) for column in known.T])
 
     def _simulated_thresholds(self, node: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from sbi_dmri.io.grid import Grid, header_for
 
+_AT_ONCE = 2**20  # values; putting them in the file's order makes a copy
 _PLACEMENT = (
     *("qform_code", "sform_code", "srow_x", "srow_y", "srow_z"),
     *("quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
@@ -18,14 +19,15 @@ _PLACEMENT = (
 
 def write_image(path: Path, data: np.ndarray, grid: Grid) -> None:
     with image_writer(path, data.shape, data.dtype, grid) as write:
-        write(data)
+        for part in np.array_split(data, min(data.size // _AT_ONCE + 1, data.shape[-1]), -1):
+            write(part)
 
 
 @contextmanager
 def image_writer(
     path: Path, shape: tuple[int, ...], dtype: DTypeLike, grid: Grid
 ) -> Iterator[Callable[[np.ndarray], object]]:
-    """A function that appends volumes, which is quickest if they are in Fortran order."""
+    """A function that appends values, which is quickest if they are in Fortran order."""
     header = header_for(shape)
     header.set_data_shape(shape)
     header.set_data_dtype(dtype)

@@ -1,7 +1,7 @@
 """The volumes of one or several images, streamed, so that only the masked voxels are ever held."""
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from threading import Thread
 
 import numpy as np
@@ -10,6 +10,7 @@ from sbi_dmri.io.images import Image
 from sbi_dmri.scan.series import Run
 
 _BLOCK = 16  # volumes; one cache line of each voxel's row
+_ROWS = 16384
 
 
 class ImageSeries:
@@ -54,12 +55,24 @@ class ImageSeries:
         # Voxels are picked in the file's order, and put into C order a block of volumes at a time.
         places = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
         rows, count = np.argsort(places), self.shape[3]
-        signal, block = np.empty((len(rows), count), np.float32), np.empty((_BLOCK, len(rows)), np.float32)
-        for index, values in enumerate(self._values(np.ones(count, bool), places[rows])):
-            block[index % _BLOCK] = values
-            if index % _BLOCK == _BLOCK - 1 or index == count - 1:
-                first = index - index % _BLOCK
-                signal[rows, first : index + 1] = block[: index + 1 - first].T
+        signal = np.empty((len(rows), count), np.float32)
+        blocks = np.empty((2, _BLOCK, len(rows)), np.float32)
+
+        def store(block: np.ndarray, first: int) -> None:
+            for start in range(0, len(rows), _ROWS):
+                part = slice(start, start + _ROWS)
+                signal[rows[part], first : first + len(block)] = block[:, part].T
+
+        # One block is stored while the next is inflated.
+        with ThreadPoolExecutor(1) as pool:
+            stored = pool.submit(lambda: None)
+            for index, values in enumerate(self._values(np.ones(count, bool), places[rows])):
+                number, place = divmod(index, _BLOCK)
+                blocks[number % 2, place] = values
+                if place == _BLOCK - 1 or index == count - 1:
+                    stored.result()
+                    stored = pool.submit(store, blocks[number % 2, : place + 1], index - place)
+            stored.result()
         return signal
 
     def _values(self, wanted: np.ndarray, places: np.ndarray | None) -> Iterator[np.ndarray]:

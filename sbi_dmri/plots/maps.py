@@ -100,7 +100,7 @@ def parameter_row(cut: Slice, unit: str, maps: Mapping[str, np.ndarray]) -> Figu
         cut.draw(flags, np.where(maps[name] == 1, 1.0, np.nan), ListedColormap([colour]), (0, 1), bar=False)
     titles = (f"mean{suffix}", f"width of the 90% interval{suffix}", "information (bits)", "flags")
     for panel, title in zip((mean, width, information, flags), titles, strict=True):
-        panel.set_title(title, parse_math=False, fontsize=11)
+        panel.set_title(title, parse_math=False, fontsize=11, y=1)  # finding a free height is slow
     return figure
 
 

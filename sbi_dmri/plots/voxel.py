@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.simulators.prior import Parameter
@@ -30,19 +31,20 @@ def corner(
                 panel.plot(truth.get(x.name, np.nan), truth.get(y.name, np.nan), "r+")
                 panel.set(yscale="log" if y.scale == "log" else "linear", ylim=(y.low, y.high))
             panel.set_xlim(x.low, x.high)
-            panel.minorticks_off()
-            panel.tick_params(labelsize=8)
             for axis, parameter, outer in ((panel.xaxis, x, row == size - 1), (panel.yaxis, y, column == 0 < row)):
                 if outer:
                     axis.set_label_text(axis_label(parameter), fontsize=8)
+                    axis.set_minor_locator(NullLocator())
+                    axis.set_tick_params(labelsize=8)
                 else:
-                    axis.set_ticks([])
+                    axis.set_visible(False)
     return figure
 
 
 def signal_fit(protocol: Protocol, measured: np.ndarray, predicted: np.ndarray) -> Figure:
     """One voxel's S/S₀: against b, and against the prediction."""
-    figure = Figure(figsize=(8, 3), layout="constrained")
+    figure = Figure(figsize=(8, 3))
+    figure.subplots_adjust(0.085, 0.16, 0.985, 0.9, wspace=0.24)
     decay, scatter = figure.subplots(1, 2)
     decay.plot(protocol.bvals, measured, ".", color="0.6", markersize=3, label="measured")
     decay.plot(protocol.bvals + 0.012 * protocol.bvals.max(), predicted, ".", markersize=3, label="predicted")

@@ -3,8 +3,8 @@
 from functools import lru_cache
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from sbi_dmri.simulators.noise import Noise
@@ -33,7 +33,7 @@ def _corrections(coils: int, scatter: float) -> Tensor:
     floor = np.sqrt(2 * coils)
     signals = np.linspace(0, 10 + 3 * floor, 80)
     raw = np.hypot(signals, floor)[:, None] + np.linspace(-6, 6, 161)
-    density = np.where(raw > 0, raw * stats.ncx2.pdf(raw**2, 2 * coils, signals[:, None] ** 2 + 1e-9), 0)
+    density = np.where(raw > 0, raw * scipy.stats.ncx2.pdf(raw**2, 2 * coils, signals[:, None] ** 2 + 1e-9), 0)
     density /= density.sum(1, keepdims=True)
     mean = (density * raw).sum(1, keepdims=True)
     m = (mean + scatter * (raw - mean)).clip(_STEP)

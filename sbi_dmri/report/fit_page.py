@@ -1,5 +1,6 @@
 """What goes into report.html."""
 
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from sbi_dmri.report.planes import is_list
 from sbi_dmri.report.readings import classes_of, read
 from sbi_dmri.report.repairs import repair_figures
 from sbi_dmri.report.verdict import verdict
-from sbi_dmri.report.viewer import row_image, viewer_data
+from sbi_dmri.report.viewer import viewer_data
 from sbi_dmri.results.outputs import overview_figure, shown_units
 from sbi_dmri.results.result import Result
 
@@ -37,7 +38,7 @@ def write_report(
     title: str,
     truth: dict[str, np.ndarray] | None = None,
 ) -> None:
-    cut, rows, readings = Slice(result.status > 0, grid.known_affine), row_image(result), read(result)
+    cut, rows, readings = Slice(result.status > 0, grid.known_affine), result._placement.row_image, read(result)
     in_slice = np.nan_to_num(cut(rows), nan=-1).astype(int)
     paragraph, references = methods(result)
     page = render(
@@ -114,7 +115,7 @@ def _examples(result: Result) -> list[dict[str, Any]]:
     means = np.nan_to_num(np.stack([np.log(s0[sampled]), *(maps["mean"][sampled] for maps in statistics.values())]))
     distance = (np.abs(means - np.median(means, 1, keepdims=True)) / (means.std(1, keepdims=True) + 1e-9)).sum(0)
     chosen = {"Typical": int(sampled[np.argmin(distance + 1e3 * (score[sampled] > 1))])}
-    degenerate = np.nansum([maps["degenerate"] for maps in statistics.values()], 0) * (score <= 1)
+    degenerate = reduce(np.add, (np.uint8(maps["degenerate"] == 1) for maps in statistics.values())) * (score <= 1)
     if degenerate.any():
         chosen["Degenerate"] = int(np.argmax(degenerate))
     if len(bad := np.flatnonzero(score > 1)):

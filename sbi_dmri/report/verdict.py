@@ -1,5 +1,6 @@
 """The report's first lines: how far to trust the maps where the model applies, and what to do next."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,7 +82,7 @@ def _odd_slices(result: Result) -> list[int]:
     shape, axis = result.status.shape, result._scan.slice_axis
     if len(shape) != 3 or min(shape) == 1:
         return []
-    slices = np.unravel_index(result._placement.fitted, shape)[axis]
+    slices = result._placement.fitted // math.prod(shape[axis + 1 :]) % shape[axis]
     counts = np.bincount(slices)
     large = np.flatnonzero(counts >= _SMALLEST_SLICE)
     shares = np.bincount(slices, result._scores > 1)[large] / counts[large]

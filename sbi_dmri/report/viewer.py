@@ -20,7 +20,7 @@ _SCORE_STEP, _HIGHEST_SCORE = 0.25, 10
 
 def viewer_data(result: Result, grid: Grid, room: int) -> dict[str, Any]:
     """For viewer.js, in at most about `room` bytes. Layers run over the fitted voxels of `status`, in C order."""
-    status, rows = result.status.reshape(grid.shape), row_image(result).reshape(grid.shape)
+    status, rows = result.status.reshape(grid.shape), result._placement.row_image.reshape(grid.shape)
     listed, oriented = planes.is_list(grid.shape), grid.known_affine is not None
     if listed:
         status, rows = planes.wrapped(status, 0), planes.wrapped(rows, -1)
@@ -61,13 +61,6 @@ def viewer_data(result: Result, grid: Grid, room: int) -> dict[str, Any]:
                     },
                 }
     raise ValueError("The maps do not fit in a page.")
-
-
-def row_image(result: Result) -> np.ndarray:
-    """Each voxel's place among the fitted ones, or −1."""
-    rows = np.full(result.status.size, -1, np.int32)
-    rows[result._placement.fitted] = np.arange(len(result._placement.fitted))
-    return rows.reshape(result.status.shape)
 
 
 def _economies(every: list[str], shown: list[str]) -> Iterator[tuple[int, list[str]]]:

@@ -1,6 +1,6 @@
 """Writing a result as the files that users' scripts rely on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -34,19 +34,22 @@ def writing_maps(
         if statistic == "mean" or maps is None or {statistic, "all"} & set(maps)
     }
     fitted |= {"qc/misfit": result._scores > 1, "qc/misfit_score": result._scores}
-    whole: dict[str, np.ndarray] = {
-        "qc/status": result.status,
-        "qc/sigma": result.sigma,
-        "qc/outliers": result.outliers,
+    # Made only when their turn comes, so that few are held at once.
+    whole: dict[str, Callable[[], np.ndarray]] = {
+        "qc/status": lambda: result.status,
+        "qc/sigma": result._sigma_image,
+        "qc/outliers": lambda: result.outliers,
     }
-    whole |= {f"summaries/{name}": values for name, values in result.summaries().items()} if summaries else {}
+    if summaries:
+        whole |= {f"summaries/{name}": image.view for name, image in result.summaries().items()}
 
     def write(name: str) -> None:
-        write_image(
-            folder / f"{name}.nii.gz",
-            whole[name] if name in whole else result._placement.image(fitted[name], "F"),
-            grid,
-        )
+        if name in whole:
+            write_image(folder / f"{name}.nii.gz", whole[name](), grid)
+            return
+        with image_writer(folder / f"{name}.nii.gz", result.status.shape, "f4", grid) as append:
+            for slab in result._placement.slabs(fitted[name]):
+                append(slab)
 
     folder.mkdir(exist_ok=True)  # the caller writes into it too, perhaps before the first map
     pool = ThreadPoolExecutor(max(1, torch.get_num_threads() - 1))
@@ -70,7 +73,8 @@ def write_samples(folder: Path, result: Result, grid: Grid, n: int, seed: int) -
 
         def append(name: str, draws: np.ndarray) -> None:
             for values in draws:
-                writers[name](result._placement.image(values, "F"))
+                for slab in result._placement.slabs(values):
+                    writers[name](slab)
 
         for block in draws_in_blocks(voxels, np.arange(len(voxels)), n, seed):
             list(pool.map(append, block, block.values()))
@@ -97,7 +101,7 @@ def write_tensor(folder: Path, result: Result, grid: Grid, to_scanner: np.ndarra
     if not has_tensor(result._posterior.model):
         return
     tensors = mrtrix_tensors(to_scanner @ result._tensors @ to_scanner.T)
-    write_image(folder / "tensor.nii.gz", result._placement.image(tensors, "F"), grid)
+    write_image(folder / "tensor.nii.gz", result._placement.image(tensors), grid)
     describe_tensor(folder, "tensor", "The diffusion tensor with the posterior means of FA, planarity and MD.")
 
 

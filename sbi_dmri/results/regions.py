@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.stats import gaussian_kde
 
 from sbi_dmri.diagnostics.degeneracy import Solution, solutions
 from sbi_dmri.errors import InputError
@@ -65,7 +65,7 @@ class Regions(list[dict[str, Any]]):
         draws, coordinates = self.samples(label), self._model.coordinates
         unit = np.column_stack([p.to_unit(torch.from_numpy(draws[p.name])).numpy() for p in coordinates])
         # A wide kernel, since the draws of one chain lie close together.
-        return solutions(draws, coordinates, unit, gaussian_kde(unit.T, 0.8).logpdf(unit.T))
+        return solutions(draws, coordinates, unit, scipy.stats.gaussian_kde(unit.T, 0.8).logpdf(unit.T))
 
     def _columns(self, label: int, parameter: str) -> dict[str, Any]:
         if label not in self._posteriors:

@@ -39,7 +39,6 @@ class Result:
 
     Attributes:
         status: 0 outside the mask, 1 fitted, 2 not finite, 3 no signal, 4 SNR too low, 5 no σ, 6 too many outliers.
-        sigma: the noise used, in the signal's units; NaN if it is unknown.
         posterior: the one that was used.
         warnings: reasons to doubt the maps. Read them.
         findings: those and the notes, each with a `code`, `severity`, `message` and `figures`.
@@ -63,8 +62,6 @@ class Result:
         self.findings, self.record = list(findings), record | recorded(findings)
         self.warnings: list[str] = self.record.pop("warnings")
         self._regions: Regions | None = None
-        self.sigma = np.zeros(shape, np.float32)
-        self.sigma[self.status > 0] = np.nan if scan.sigma is None else scan.sigma.values
 
     def __repr__(self) -> str:
         return f"Result({self._posterior.model.name}, {len(self._measurements)} voxels, {len(self.warnings)} warnings)"
@@ -88,6 +85,14 @@ class Result:
     def units(self) -> dict[str, str]:
         return {p.name: p.unit for p in self._posterior.model.reported}
 
+    @cached_property
+    def sigma(self) -> np.ndarray:
+        """The noise used, in the signal's units; NaN if it is unknown."""
+        return self._sigma_image()
+
+    def _sigma_image(self) -> np.ndarray:
+        return self._placement.masked_image(np.nan if self._scan.sigma is None else self._scan.sigma.values)
+
     @property
     def misfit_score(self) -> np.ndarray:
         """Above 1 where no tissue that the prior allows explains the signal; about 1% of sound voxels reach that."""
@@ -100,10 +105,8 @@ class Result:
     @property
     def outliers(self) -> np.ndarray:
         """How many volumes were set aside in each voxel."""
-        counts, scan = np.zeros(self.status.shape, np.int16), self._scan
-        if scan.outliers is not None and scan.outliers_set_aside:
-            counts[self.status > 0] = scan.outliers.counts
-        return counts
+        outliers = self._scan.outliers if self._scan.outliers_set_aside else None
+        return self._placement.masked_image(0 if outliers is None else outliers.counts, np.int16)
 
     def map(self, parameter: str, statistic: str = "mean") -> np.ndarray:
         """`statistic` is mean, map, median, std, q05, q25, q75, q95, uncertainty, ambiguity, information,

@@ -1,7 +1,7 @@
 """Between the list of fitted voxels and the image's grid."""
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from sbi_dmri.scan.scan import Scan
 from sbi_dmri.scan.status import REASONS, Status
 
 Voxel = int | tuple[int, ...]
+_SLAB = 2**18  # voxels
 
 
 class Placement:
@@ -20,15 +21,33 @@ class Placement:
         self.status[scan.mask.reshape(shape)] = scan.status
         self.fitted = np.flatnonzero(self.status == Status.FITTED)
 
-    def image(self, values: np.ndarray, order: Literal["C", "F"] = "C") -> np.ndarray:
-        """From [fitted voxels, ...]: 0 outside the mask, and NaN where not fitted.
+    def image(self, values: np.ndarray) -> np.ndarray:
+        """From [fitted voxels, ...]: 0 outside the mask, and NaN where not fitted."""
+        flat = np.zeros((self.status.size, *values.shape[1:]), np.float32)
+        flat[self._lost], flat[self.fitted] = np.nan, values
+        return flat.reshape(self.status.shape + values.shape[1:])
 
-        NIfTI files are in the order "F", and asking for it spares a slow transposition.
-        """
-        fitted, lost = self._in_file_order if order == "F" else (self.fitted, self._lost)
-        flat = np.zeros((self.status.size, *values.shape[1:]), np.float32, order)
-        flat[lost], flat[fitted] = np.nan, values
-        return flat.reshape(self.status.shape + values.shape[1:], order=order)
+    def slabs(self, values: np.ndarray) -> Iterator[np.ndarray]:
+        """The `image` of `values` [fitted voxels] in flat parts, in a NIfTI file's order. None of it is held whole."""
+        table, rows = np.append(values, np.float32(0)).astype(np.float32, copy=False), self.row_image.ravel("F")
+        lost = np.ravel_multi_index(np.unravel_index(self._lost, self.status.shape), self.status.shape, order="F")
+        for start in range(0, len(rows), _SLAB):
+            slab = table.take(rows[start : start + _SLAB])
+            slab[lost[(start <= lost) & (lost < start + _SLAB)] - start] = np.nan
+            yield slab
+
+    def masked_image(self, values: np.ndarray | float, dtype: type = np.float32) -> np.ndarray:
+        """From [voxels of the mask], fitted or not."""
+        image: np.ndarray = np.zeros(self.status.shape, dtype)
+        image[self.status > 0] = values
+        return image
+
+    @cached_property
+    def row_image(self) -> np.ndarray:
+        """Each voxel's place among the fitted ones, or −1."""
+        rows = np.full(self.status.shape, -1, np.int32, order="F")
+        rows[self.status == Status.FITTED] = np.arange(len(self.fitted), dtype=np.int32)
+        return rows
 
     def rows(self, mask: np.ndarray) -> np.ndarray:
         """The places among the fitted voxels of those in `mask`."""
@@ -50,8 +69,3 @@ class Placement:
     @cached_property
     def _lost(self) -> np.ndarray:
         return np.flatnonzero(self.status > Status.FITTED)
-
-    @cached_property
-    def _in_file_order(self) -> list[np.ndarray]:
-        shape = self.status.shape
-        return [np.ravel_multi_index(np.unravel_index(x, shape), shape, order="F") for x in (self.fitted, self._lost)]

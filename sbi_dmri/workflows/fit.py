@@ -157,11 +157,11 @@ def _infer(
         late = losses(scan.status[overflowed], len(scan.status))
         voxels.rows, estimates = voxels.rows[estimates.finite], estimates.keep(estimates.finite)
     scores = test.scores(estimates.checks)
-    medians = {name: statistics["median"][scores <= 1] for name, statistics in estimates.statistics.items()}
+    medians = {name: statistics["median"] for name, statistics in estimates.statistics.items()}
     late += misfit_findings(
         scores > 1, scan.sigma is not None, choice.source == "shipped" and not posterior.model.has_departures
     )
-    late += bound_findings(posterior.model, medians)
+    late += bound_findings(posterior.model, medians, scores <= 1)
     record = fit_record(posterior, scan) | {"notes": notes, "denoised": denoised} | choice.record()
     record["misfit"] = {"share": float(np.mean(scores > 1))}
     return Result(voxels, scan, shape, estimates, scores, findings + announce(late), record)

@@ -54,7 +54,7 @@ def test_a_voxels_score_does_not_depend_on_the_others(posterior):
 def test_piling_up_is_warned_of_only_at_a_bound_that_could_be_moved(posterior):
     medians = {p.name: np.full(50, (p.low + p.high) / 2) for p in posterior.model.reported}
     medians |= {"f_w": np.zeros(50), "f": np.full(50, 0.98), "D_a": np.repeat([2.97, 1.5], 25)}
-    (finding,) = bound_findings(posterior.model, medians)
+    (finding,) = bound_findings(posterior.model, medians, np.array(True))
     assert "50% of voxels, D_a piles up at its prior's upper bound, 3" in finding.message
     assert finding.code == "piled_at_bound"
     assert finding.figures == {"parameter": "D_a", "side": "upper", "bound": 3, "share": 0.5}
