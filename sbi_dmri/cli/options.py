@@ -35,7 +35,9 @@ def add_fitting(parser: ArgumentParser) -> None:
     """What `fit` and `cohort` share."""
     parser.add_argument("--checkpoint", type=Path, help="a trained posterior (default: a shipped one, or one trained)")
     parser.add_argument(
-        "--summary", metavar="NAME", help="invariants (default), rtop_lemonade, rtop_exchange, cumulants"
+        "--summary",
+        metavar="NAME",
+        help="how a signal is reduced for the network; each model has a default, and the manual lists the others",
     )
     parser.add_argument(
         "--ideal-tissue", action="store_true", help="take the model exactly as published, with no departures"

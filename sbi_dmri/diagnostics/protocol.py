@@ -1,6 +1,6 @@
 """Warnings that a protocol cannot inform a model, or that a posterior failed its own check."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from sbi_dmri.findings import Finding
 from sbi_dmri.flows.posterior import Posterior
@@ -38,16 +38,21 @@ def posterior_findings(posterior: Posterior, snr: float | None) -> list[Finding]
     snr = None if snr is None else posterior.noise.nearest_snr(snr)
     rows = {row["parameter"]: row for row in score(posterior, snr, _SIMULATIONS, seed=0)}
     rows = {name: rows[name] for name in posterior.parameters if name in rows and name not in _OFTEN_ABSENT}
-    return uninformed_findings(rows, snr) + calibration_findings(posterior)
+    failed = miscalibrated(posterior.calibration)
+    return uninformed_findings(rows, snr, failed) + calibration_findings(posterior)
 
 
-def uninformed_findings(rows: Mapping[str, Mapping[str, float]], snr: float | None) -> list[Finding]:
+def uninformed_findings(
+    rows: Mapping[str, Mapping[str, float]], snr: float | None, failed: Collection[str] = ()
+) -> list[Finding]:
+    """The map of a parameter that has `failed` its calibration may be sharp and wrong, and not the prior."""
     if not (weak := [name for name, row in rows.items() if row["rmse"] > UNINFORMED * row["prior_rmse"]]):
         return []
     at = "" if snr is None else f" at SNR {snr:.0f}"
+    shown = "are no better than a guess" if set(weak) & set(failed) else "show the prior, not the tissue"
     message = (
         f"On this protocol{at}, the data say almost nothing about {', '.join(weak)}: "
-        "in most voxels the maps of these show the prior, not the tissue."
+        f"in most voxels the maps of these {shown}."
     )
     return [Finding("uninformed", message, {"parameters": weak})]
 

@@ -4,8 +4,8 @@ import torch
 
 from sbi_dmri._version import __version__
 from sbi_dmri.results.result import Result
+from sbi_dmri.simulators import unexplained
 from sbi_dmri.simulators.prior import Fractions
-from sbi_dmri.training.any_protocol import MISFITS
 
 _REFERENCES = {
     "Coelho 2019": (
@@ -72,8 +72,8 @@ _DEPARTURES = (
     "The posterior was averaged over departures of tissue from the model, and over small errors of the measurement.",
 )
 _UNEXPLAINED = (
-    f"Of the simulated voxels, {MISFITS:.0%} had a residual that the model cannot explain, and their least-squares "
-    "fit, often at a bound of the prior, counted as the truth."
+    f"Of the simulated voxels, {unexplained.SHARE:.0%} had a residual that the model cannot explain, and their "
+    "least-squares fit, often at a bound of the prior, counted as the truth."
 )
 _LEARNED = (
     "The maps were then made again under a prior learned from the scan: the posterior predictive distribution of each "

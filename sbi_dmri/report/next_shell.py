@@ -8,7 +8,7 @@ import torch
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows.posterior import b_scale
-from sbi_dmri.population.study.telling_shell import DIRECTIONS, linearised, protocol_of_shells
+from sbi_dmri.population.study.telling_shell import DIRECTIONS, linearised, longer_times, protocol_of_shells
 from sbi_dmri.simulators.catalogue import is_built_in
 from sbi_dmri.simulators.model import Model
 
@@ -43,8 +43,7 @@ def next_shell(model: Model, tissue: Mapping[str, float], snr: float | None, nam
     timings, shapes = [(np.nan, np.nan)], _SHAPES
     if model.needs_timing:
         timings = sorted({(shell.small_delta or 0.0, shell.big_delta or 0.0) for shell in protocol.shells})
-        # A model without exchange holds only at short times, whatever a long one would seem to gain.
-        longer = [(timings[-1][0], 2.5 * timings[-1][1])] * ("t_ex" in model.prior.parameters)
+        longer = [(timings[-1][0], big_delta) for big_delta in longer_times(model, timings[-1][1])]
         timings, shapes = [timings[0], *longer], _SHAPES[:1]
     candidates = [
         [round(b / b_scale(model), -2), shape, *timing, np.nan, DIRECTIONS]

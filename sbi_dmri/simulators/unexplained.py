@@ -11,6 +11,7 @@ from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.prior import Tissue
 
 KEY = "departure.unexplained"
+SHARE = 0.12  # of the voxels, where a network is trained to expect them
 SIZES = (0.02, 0.25)  # of S₀: the range of the error's standard deviation, before the fit takes most of it
 _STEP, _DAMPING = 0.02, 0.005**2  # in the prior's cube; a mean square of S/S₀ for crossing it
 _AT_A_BOUND, _INSIDE = 0.6, 0.03  # the share of fits that end at one; how far inside, since a density has no atoms

@@ -17,6 +17,8 @@ class Features:
     At high b the signal sits on the noise floor, so an error of a few percent in σ is one in the signal.
     """
 
+    misfits = 0.0  # the share of a training's voxels that no tissue explains
+
     def __init__(self, summary: Summary, noise: Noise) -> None:
         self.summary, self.noise = summary, noise
         protocol = summary.protocol

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_dmri.simulators import unexplained
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.summaries.catalogue import summary_named
@@ -23,6 +24,8 @@ class ResampledFeatures(Features):
         super().__init__(self._members[0].summary, noise)
         self.kept = kept
         self.size += len(kept)
+        # A model is judged above all where it fails, so its network must stay near the best fit there.
+        self.misfits = 0.0 if model.has_fascicles else unexplained.SHARE
 
     @property
     def variants(self) -> list[Callable[[Tensor, Tensor | None], Tensor]]:

@@ -12,6 +12,7 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.flows.assembly import untrained
 from sbi_dmri.flows.network import FlowConfig, Targets
 from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.simulators import unexplained
 from sbi_dmri.simulators.exchange import ExchangeModel
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import AVERAGED_SNR_MAX, LEAST_SCATTER, UNKNOWN_SNR_MIN, Noise
@@ -21,7 +22,6 @@ from sbi_dmri.training.calibration import SNRS, ranks, scored
 from sbi_dmri.training.simulation import Stream, generator, measure
 
 VOXELS_PER_PROTOCOL = 256  # at each visit; fewer would be dominated by the overhead of a call
-MISFITS = 0.12  # of the voxels, so that the network has met what the model cannot explain
 
 
 def on_random_protocol(model: Model, seed: int, stream: Stream, index: int) -> Model:
@@ -70,7 +70,7 @@ class ProtocolPool:
             features.noise = random_noise(chooser, model.protocol.bvecs is None)
             member = Posterior(model, features, self._posterior.network)
             inputs, targets = member.lesson(
-                *measure(model, features, VOXELS_PER_PROTOCOL, rng, misfits=MISFITS * model.has_departures)
+                *measure(model, features, VOXELS_PER_PROTOCOL, rng, misfits=unexplained.SHARE * model.has_departures)
             )
             lessons.append((targets.marginal, targets.joint, inputs))
         marginal, joint, inputs = map(torch.cat, zip(*lessons, strict=True))

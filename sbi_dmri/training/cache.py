@@ -49,6 +49,7 @@ def _family(posterior: Posterior, config: TrainerConfig) -> str:
     facts |= sharing_signature(model.protocol, summary.across_shells)
     if isinstance(posterior.features, ResampledFeatures):  # resamples name volumes, so their order matters
         facts["resamples"] = [model.protocol.to_dict(), posterior.features.kept.tolist()]
+        facts |= {"misfits": posterior.features.misfits} if posterior.features.misfits else {}
     return _hashed(facts)
 
 

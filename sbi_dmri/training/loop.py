@@ -49,7 +49,7 @@ def train(
     if state is not None and state.exists():
         curve = _resume(state, tensors)
 
-    simulate: Simulator = partial(measure, posterior.model, posterior.features)
+    simulate: Simulator = partial(measure, posterior.model, posterior.features, misfits=posterior.features.misfits)
     loss_of: Loss = published.marginal_loss if config.recipe == "published" else type(posterior).loss
     if config.protocols:
         simulate, loss_of = (

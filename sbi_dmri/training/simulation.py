@@ -71,9 +71,10 @@ def measure(
 def noisy_signals(
     model: Model, noise: Noise, tissue: Tissue, sigma: Tensor, rng: torch.Generator, stand_ins: bool = True
 ) -> Tensor:
-    signal = _relaxed(model, model.real_signal(tissue), rng)
+    signal = model.real_signal(tissue)
     if unexplained.KEY in tissue:
         signal = (signal + tissue[unexplained.KEY]).clamp_min(0)
+    signal = _relaxed(model, signal, rng)
     if not model.has_departures:
         return noise.apply(signal, sigma[:, None], rng)
     return measured(signal, model.protocol, noise, sigma[:, None], tissue[departures.KEY + "any"], rng, stand_ins)

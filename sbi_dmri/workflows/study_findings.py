@@ -16,6 +16,12 @@ from sbi_dmri.workflows.study_scans import Source
 
 _LEVEL, _SNR_CHANGE = 0.01, 0.1  # a term goes with SNR if it does at this level, and by this share over its range
 _RIVAL, _WORTHWHILE = 0.1, 1.5  # the probability of a second explanation that matters; a shell's least gain
+_SETTINGS = {
+    "model_options": "the options of their model",
+    "free_water_diffusivity": "their free-water diffusivity",
+    "ideal_tissue": "whether --ideal-tissue was given",
+    "denoised": "whether they were denoised",
+}
 _SHAPES = {1: "linear", -0.5: "planar", 0: "spherical"}
 
 
@@ -27,7 +33,8 @@ def scan_findings(sources: Sequence[Source], left_out: Mapping[str, str], protoc
     for key, value in sources[0].settings.items():
         if others := [source.name for source in sources if _comparable(source.settings[key]) != _comparable(value)]:
             message = (
-                f"{listed(others)} and {sources[0].name} were fitted with another {key}, which can bias a comparison."
+                f"{listed(others)} and {sources[0].name} differ in {_SETTINGS.get(key, f'their {key}')}, which can "
+                "bias a comparison. Fit all the scans with the same options."
             )
             findings.append(Finding("settings_differ", message, {"setting": key, "scans": others}))
     counts = np.bincount(protocols)

@@ -174,6 +174,14 @@ def test_it_is_a_shell_of_another_shape_that_tells_the_two_axial_diffusivities_a
     assert advice.bshape != 1 and advice.gain > 2  # Coelho 2019, ch. 3
 
 
+def test_a_model_without_exchange_is_offered_no_longer_time():
+    shells = np.array([[b, 1, 13, 22, np.nan, 30] for b in (1000, 3000, 5000)], float)
+    tissue = {"f_n": 0.4, "f_s": 0.3, "f_e": 0.3, "D_n": 2.0, "r_s": 8.0, "C_s": 300.0, "p2": 0.3}
+    assert (
+        telling_shell(model_type("sandi")(protocol_of_shells(shells)), shells, tissue, ("f_s", "r_s")).big_delta == 22
+    )
+
+
 def test_a_simulated_cohort_goes_through_cohort_and_study(command, tmp_path):
     bids, out = tmp_path / "bids", tmp_path / "maps"
     plan = "--subjects", 3, "--effect", "ndi=-0.15", "--between-subjects", 0.01

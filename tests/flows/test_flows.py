@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
+from sbi_dmri.flows.embedding import Embedding
 from sbi_dmri.flows.mixture import Mixture
 from sbi_dmri.flows.network import JOINT_FLOWS, FlowConfig, Network
 
@@ -16,6 +17,17 @@ def test_a_mixture_matches_scipy():
     np.testing.assert_allclose(mixture.cdf(torch.tensor(x)), parts.cdf(x[:, None]) @ weights, atol=1e-9)
     draws = mixture.sample(*torch.rand(2, len(x), generator=torch.Generator().manual_seed(0)).double())
     assert stats.kstest(draws, lambda v: parts.cdf(v[:, None]) @ weights).statistic < 0.035
+
+
+@pytest.mark.parametrize("gated", [False, True])
+def test_many_voxels_without_gradients_get_the_embedding_that_training_gives(gated):
+    torch.manual_seed(0)
+    embedding, features = Embedding(20, 32, 2, gated), torch.randn(20, 700).T @ torch.randn(20, 20)
+    embedding.adapt(features)
+    expected = embedding(features)
+    with torch.no_grad():
+        for layout in (features, features.T.contiguous().T):
+            np.testing.assert_allclose(embedding(layout), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("kind", [kind for kind in JOINT_FLOWS if kind != "maf_thesis"])  # it has five axes

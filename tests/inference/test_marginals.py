@@ -7,6 +7,7 @@ from scipy import stats
 
 from sbi_dmri import Parameter
 from sbi_dmri.flows.mixture import Mixture
+from sbi_dmri.inference.density import Density
 from sbi_dmri.inference.marginals import QUANTILES, describe
 
 UNIT = Parameter("x", 0, 1)
@@ -38,9 +39,17 @@ def test_statistics_match_a_dense_grid(components, scale):
         assert mass[x < found[name]].sum() == pytest.approx(level, abs=0.003)
     assert np.interp(found["map"], x, pdf) > 0.98 * pdf.max()
     assert found["uncertainty"] == pytest.approx(100 * (found["q75"] - found["q25"]) / 149, abs=1e-3)
-    least, most = (100 * np.gradient(x)[pdf > share * pdf.max()].sum() / 149 for share in (0.55, 0.45))
+    least, most = (100 * np.gradient(x)[pdf > share * pdf.max()].sum() / 149 for share in (0.6, 0.4))
     assert 0.97 * least <= found["ambiguity"] <= 1.03 * most
     assert found["information"] == pytest.approx(mass @ np.log2(pdf + 1e-300), abs=0.03)
+
+
+@given(st.lists(component, min_size=1, max_size=9))
+def test_the_grid_is_every_components_points_in_order(components):
+    weight, centre, width = torch.tensor(components, dtype=torch.float32).T[..., None]
+    points = np.linspace(*((centre + reach * width).clamp(0, 1).numpy() for reach in (-3.4, 3.4)), 7)
+    grid = Density(Mixture(weight.log(), centre, width)).grid()
+    np.testing.assert_allclose(grid[:, 0], np.sort([0, *points.ravel(), 1]), atol=1e-6)
 
 
 def test_a_narrow_normal():

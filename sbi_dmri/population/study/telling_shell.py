@@ -50,7 +50,7 @@ def telling_shell(model: Model, shells: np.ndarray, tissue: Mapping[str, float],
     """
     last = shells[-1]
     shapes = _SHAPES[:1] if model.needs_timing else _SHAPES
-    times = [*shells[:, 3], 2.5 * shells[:, 3].max()] if model.needs_timing else [last[3]]
+    times = [*shells[:, 3], *longer_times(model, shells[:, 3].max())] if model.needs_timing else [last[3]]
     volumes = 1 if shells[:, 5].max() == 1 else DIRECTIONS
     candidates = [
         [round(b / b_scale(model), -2), shape, last[2], big, last[4], volumes]
@@ -64,6 +64,11 @@ def telling_shell(model: Model, shells: np.ndarray, tissue: Mapping[str, float],
     gain = scores[best] / max(_separation(model.on(protocol_of_shells(shells)), tissue, pair), 1e-12)
     b, shape, _, big = candidates[best][:4]
     return Advice(b, shape, float(big) if model.needs_timing else None, gain)
+
+
+def longer_times(model: Model, longest: float) -> list[float]:
+    """Further Δ to offer. A model without exchange holds only at short times, whatever a long one seems to gain."""
+    return [2.5 * longest] if "t_ex" in model.prior.parameters else []
 
 
 def linearised(model: Model, tissue: Mapping[str, float]) -> tuple[Amplitudes, Tensor, Tensor]:
