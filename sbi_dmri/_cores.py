@@ -24,6 +24,11 @@ def available(root: Path = Path("/")) -> int:
     return min(*limits, *_quotas(root), *_count_in("SLURM_CPUS_PER_TASK"), *_count_in("SLURM_CPUS_ON_NODE"), 4096)
 
 
+def threads_asked_for() -> int | None:
+    """By OMP_NUM_THREADS, as far as they are `available`."""
+    return next((min(count, available()) for count in _count_in("OMP_NUM_THREADS")), None)
+
+
 def _count_in(variable: str) -> list[int]:
     value = os.environ.get(variable, "")
     return [int(value)] if value.isdecimal() and int(value) else []
@@ -49,7 +54,7 @@ def side_by_side(work: Callable[[T], R], parts: Sequence[T], are_large: bool = F
 
     A few parts are not worth threads, unless they `are_large`.
     """
-    threads = requested or min([available(), *_count_in("OMP_NUM_THREADS")])
+    threads = requested or threads_asked_for() or available()
     if threads == 1 or (len(parts) < _FEWEST_PARTS and not are_large):
         return [work(part) for part in parts]
     return in_pool(work, parts, min(threads, _MOST_THREADS))

@@ -29,6 +29,19 @@ def in_chunks(work: Callable[[slice], T], n: int, size: int, device: torch.devic
 
 
 @contextmanager
+def one_thread() -> Iterator[None]:
+    """For long runs of small operations. Sharing each gains little, and on a busy machine takes many times as long."""
+    if (threads := torch.get_num_threads()) == 1:
+        yield
+        return
+    try:
+        torch.set_num_threads(1)
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@contextmanager
 def working_ahead(work: Callable[[int], T], first: int, side_by_side: bool) -> Iterator[Callable[[bool], T]]:
     """A function that gives `work(first)`, `work(first + 1)` and so on, and is told whether more will be wanted.
 

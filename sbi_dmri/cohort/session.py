@@ -116,9 +116,17 @@ def _process(cohort: Cohort, session: bids.Session, attempt: str) -> Outcome:
                     f"{error} To fit the session without {acquisition.stem}, use --bids-filter-file."
                 ) from error
     message = f"{sum(len(scan['warnings']) for scan in record['scans'].values())} warning(s)"
+    if earlier and earlier["settings"] != settings:
+        message += ". It replaces a result that had other options, or another version"
+        if _has_regions(earlier) and not cohort.scans.labels:
+            message += "; that had regions, which `study` needs, so give --labels again to keep them"
     if apart := [each.stem for each in acquisitions if any(f.code == "runs_apart" for f in each.findings)]:
         message += f". Fitted apart, since their grids differ: {', '.join(apart)}."
     return Outcome(session, FITTED, message)
+
+
+def _has_regions(record: dict[str, Any]) -> bool:
+    return any(name.endswith(".npz") for name in record["files"])
 
 
 def _hashed(facts: object) -> str:

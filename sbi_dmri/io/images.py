@@ -17,6 +17,8 @@ from sbi_dmri.io.volumes import Image, checked_shape, reading, streamed
 
 def open_image(path: Path) -> Image:
     with reading(path):
+        if path.is_dir():
+            raise InputError(f"{path}: it is a folder. Give an image in it; for a BIDS dataset, use `cohort`.")
         if not path.is_file():
             raise InputError(f"{path}: there is no such file. Check the path.")
         if path.name.lower().endswith((".mif", ".mif.gz", ".mih")):

@@ -1,6 +1,7 @@
 """The effects in a study. Tables have the columns of effects.tsv, for one term."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -42,6 +43,8 @@ def subjects(term: str, panels: Sequence[tuple[str, np.ndarray, np.ndarray]]) ->
         panel, levels = figure.add_subplot(rows, columns, index), np.unique(x)
         if len(levels) == 2:
             panel.set_xticks(levels)
+            if level := re.fullmatch(r"[^:]*\[T\.(.*)\]", term):
+                panel.set_xticklabels(["others", level[1][:18]], parse_math=False)
             x = x + np.ptp(levels) * np.random.default_rng(0).uniform(-0.15, 0.15, len(x))
         panel.plot(x, y, ".", alpha=0.8 if len(x) < 200 else 0.3)
         panel.set_title(title, fontsize=9, parse_math=False)

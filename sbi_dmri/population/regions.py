@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from sbi_dmri._threads import in_chunks
+from sbi_dmri._threads import in_chunks, one_thread
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.inference.maps import Measurements
 from sbi_dmri.population import sampler
@@ -67,6 +67,7 @@ def region_posteriors(observer: Observer, members: Sequence[np.ndarray], scores:
     fewest = _FEWEST_CHAINS[len(observer.model.protocol.shells) > 6]
     chains = int(np.clip(_CHAINS_AT_ONCE // max(len(members), 1), fewest, _MOST_CHAINS))
 
+    @one_thread()
     def work(part: slice) -> list[Region]:
         sound = [scores[rows] <= GROSS_MISFIT for rows in members[part]]
         kept = [rows[x] if x.mean() > 0.5 else rows for rows, x in zip(members[part], sound, strict=True)]

@@ -72,16 +72,22 @@ def _changes(changes: pd.DataFrame) -> list[dict[str, Any]]:
 
 def _panels(study: Study, effects: pd.DataFrame) -> list[tuple[str, np.ndarray, np.ndarray]]:
     """The scans' own values, for the significant effects, or else for the clearest few."""
-    count = int(np.clip(effects["significant"].sum(), 2, _MOST_PANELS))
-    clearest, panels = effects.loc[(effects["p_positive"] - 0.5).abs().nlargest(count).index], []
+    significant = effects[effects["significant"] == 1]
+    shown, count = (significant, _MOST_PANELS) if len(significant) else (effects, 2)
+    clearest, panels = shown.loc[(shown["p_positive"] - 0.5).abs().nlargest(count).index], []
     for row in clearest.dropna(subset="effect").itertuples():
         values = study.values[(study.values["label"] == row.label) & (study.values["parameter"] == row.parameter)]
         column = study.design.loc[values["scan"].astype(str), row.term].to_numpy()
-        panels.append((f"{row.parameter}: {str(row.region)[:26]}", column, values["region_mean"].to_numpy()))
+        title = f"{row.parameter}: {str(row.region)[:26]}" + "\n(not significant)" * (not row.significant)
+        panels.append((title, column, values["region_mean"].to_numpy()))
     return panels
 
 
 def _methods(record: dict[str, Any]) -> str:
+    across = (
+        "A term that could not be told from the protocol was estimated from the regions' posteriors, with their whole "
+        "uncertainty. "
+    ) * any(finding["figures"].get("across_protocols", False) for finding in record["findings"])
     return (
         f"Regional effects on the parameters of the model {record['model']} were estimated with sbi-dmri "
         f"{__version__}, from {len(record['scans'])} scans of {record['subjects']} subjects, with the design "
@@ -90,8 +96,7 @@ def _methods(record: dict[str, Any]) -> str:
         "intercept for each protocol and errors that are robust to unequal variances and clustered by subject "
         "(Bell and McCaffrey 2002). A change in the invariants was turned into one in the parameters through the "
         "model's derivatives, averaged over the region's posterior, and over the hypotheses that one, two or all "
-        "parameters changed (compare Rafipoor et al. 2022). A term that could not be told from the protocol was "
-        "estimated from the regions' posteriors, with their whole uncertainty. Intervals are 90% credible intervals. "
+        f"parameters changed (compare Rafipoor et al. 2022). {across}Intervals are 90% credible intervals. "
         "For each term, regions that changed were found by a test of their invariants, at a false discovery rate of "
         f"{record['fdr']:g} (Benjamini and Hochberg 1995). Their parameters were called significant as long as the "
         "mean posterior probability of a wrong sign stayed below that rate (Stephens 2017)."

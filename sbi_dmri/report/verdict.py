@@ -11,7 +11,6 @@ from sbi_dmri.report.next_shell import next_shell
 from sbi_dmri.report.readings import EVERYWHERE, Readings, TissueClass
 from sbi_dmri.report.tissue import TISSUE
 from sbi_dmri.results.result import Result
-from sbi_dmri.simulators.catalogue import is_built_in
 
 SOME_MISFIT, MOST_MISFIT = 0.05, 0.5  # of the voxels
 _SHAPES = {1.0: "an ordinary shell", -0.5: "a shell of planar encoding", 0.0: "a shell of spherical encoding"}
@@ -107,14 +106,17 @@ def _sharper_steps(result: Result, judged: TissueClass, doubtful: list[str]) -> 
             "whereas an average of a map keeps the lean towards the prior."
         )
     if not model.has_fascicles and "learned_prior" not in result.record:
-        steps.append("For maps that lean less on the usual prior, add `--learn-prior`. It learns one from the scan.")
-    command = f"`sbi-dmri design --model {model.name if is_built_in(type(model)) else 'FILE.py:CLASS'}`"
+        steps.append(
+            "For maps that lean less on the usual prior, add `--learn-prior`, which learns one from the scan. The "
+            "estimates are then usually closer, but their intervals need not be narrower."
+        )
+    command = "`sbi-dmri design`, whose `--help` says how to give it protocols"
     shell = next_shell(model, {name: x.median for name, x in judged.readings.items()}, judged.snr, doubtful)
     if shell is None:
-        return [*steps, f"For a future scan, {command} scores other protocols."]
+        return [*steps, f"For a future scan, score other protocols with {command}."]
     helped = [name for name in sorted(shell.widths, key=shell.widths.__getitem__) if shell.widths[name] <= _WORTHWHILE]
     if not helped:
-        return [*steps, f"No one further shell would help much at this SNR; {command} scores whole protocols."]
+        return [*steps, f"No one further shell would help much at this SNR. Score whole protocols with {command}."]
     timing = f" and Δ = {shell.big_delta:g} ms" if shell.big_delta else ""
     advice = (
         f"In a future scan, {_SHAPES[shell.bshape]} at b = {shell.b:.0f} s/mm²{timing} would help most, "

@@ -71,7 +71,8 @@ def _region_findings(regions: Regions, posteriors: Mapping[int, Region], model: 
     if thinned := [row["region"] for row in regions if row["region_voxels"] < _MOST_KEPT * row["voxels_used"]]:
         thinned = list(dict.fromkeys(thinned))
         message = (
-            f"Over 5% of the voxels of {listed(thinned)} are gross misfits, and are left out of the region's mean."
+            f"In the region(s) {listed(thinned)}, over 5% of the voxels are gross misfits, and are left out of the "
+            "region's mean."
         )
         findings.append(note("region_voxels_left_out", message, {"regions": thinned}))
     if bad := [label for label, region in posteriors.items() if region.misfit]:
@@ -103,7 +104,7 @@ def _learn(result: Result, regions: list[Named], seed: int) -> None:
         names, share = [named.name for named in voxels.passed_over], sizes[0] / sum(sizes)
         message = (
             f"No prior was learned from {listed(names)}, which the model cannot explain or which are fluid. About "
-            f"{share:.0%} of the voxels keep the default prior."
+            f"{share:.0%} of the voxels keep the default prior. A class is a group of voxels with similar signals."
         )
         result._add(
             Finding("prior_not_learned", message, {"from": names, "share": share}, "warning" if share > 0.5 else "note")

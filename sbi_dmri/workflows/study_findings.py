@@ -66,8 +66,8 @@ def confounds(
             factor = float(np.exp(stats.linregress(column[known], log_snr[known]).slope * np.ptp(column)))
             if abs(np.log(factor)) > _SNR_CHANGE:
                 message = (
-                    f"{term} goes with the SNR, which changes by a factor of {factor:.2f} over its range. The noise "
-                    "is allowed for, but not its cause, such as motion."
+                    f"{term} goes with the SNR: scans at its highest value have {factor:.2f} times the SNR of those "
+                    "at its lowest. The noise is allowed for, but not its cause, such as motion."
                 )
                 findings.append(Finding("term_follows_snr", message, {"term": term, "factor": factor}))
         if _goes_with(column, repaired):
