@@ -28,7 +28,7 @@ _MEASURED = """
 import sys
 from sbi_dmri.cli.main import main
 try:
-    sys.exit(main(sys.argv[1:]))
+    sys.exit(main())
 finally:
     print([line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")][0])
 """

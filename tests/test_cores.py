@@ -31,6 +31,13 @@ def test_the_tightest_limit_on_cores_holds(tmp_path, monkeypatch, files, slurm, 
     assert _cores.available(tmp_path) == cores
 
 
+@pytest.mark.parametrize(("variable", "threads"), [("", None), ("3", 3), ("64", 8), ("4,2", None)])
+def test_the_threads_asked_for_stay_within_the_allocation(monkeypatch, variable, threads):
+    monkeypatch.setattr(_cores, "available", lambda: 8)
+    monkeypatch.setenv("OMP_NUM_THREADS", variable)
+    assert _cores.threads_asked_for() == threads
+
+
 def test_threads_change_neither_a_training_nor_a_prepared_scan(monkeypatch):
     protocol, before, results = sbi_dmri.Protocol.named("demo"), torch.get_num_threads(), []
     signal = np.tile(sbi_dmri.simulate(protocol, "noddi", 2000, snr=40).signal, (18, 1))

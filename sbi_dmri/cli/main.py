@@ -6,8 +6,7 @@ import gc
 import logging
 import os
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from sbi_dmri._version import __version__
 from sbi_dmri.cli import cohort, compare, demo, design, diagnose, fit, inspect, segment, simulate, study, track
@@ -17,22 +16,10 @@ from sbi_dmri.errors import InputError
 BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 
 
-@contextmanager
-def _seldom_collecting() -> Iterator[None]:
-    """Python searches torch's many objects for garbage as they are imported, and again at exit: a second in all."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(50_000, *thresholds[1:])
-    atexit.unregister(gc.freeze)
-    atexit.register(gc.freeze)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
-
-
 @any_encoding()
-@_seldom_collecting()
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:  # the process is ours, and not that of a script that calls this
+        _tune_process()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     log, handler = logging.getLogger("sbi_dmri"), _Messages()
     level = log.level
@@ -61,6 +48,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         log.removeHandler(handler)
         log.setLevel(level)
     return 0
+
+
+def _tune_process() -> None:
+    # Python searches torch's many objects for garbage as they are imported, and again at exit: a second in all.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -35,9 +35,9 @@ def run_sessions(
     except ImportError as error:
         raise InputError("`cohort` needs Dask. In a clone, run: pip install '.[cohort]'") from error
     if scheduler is None:
-        cores, threads = _cores.available(), threads or _cores.threads_asked_for()
+        cores = _cores.available()
         workers = min(workers or max(1, min(cores // (threads or 1), 4)), len(sessions))
-        threads = threads or max(1, cores // workers)
+        threads = threads or min(_cores.threads_asked_for() or cores, max(1, cores // workers))
     log.info("Working on %d session(s).", len(sessions))
     attempt = uuid.uuid4().hex
     ledger = Ledger(cohort.locks / attempt)

@@ -109,8 +109,8 @@ def _quantiles(density: Density, grid: Tensor, cdf: Tensor) -> Tensor:
         table[shift:].flatten().index_select(0, places).view_as(rows) for table in (grid, cdf) for shift in (0, 1)
     )
     x = torch.lerp(low, high, (levels - start).div_(end.sub_(start).clamp_min_(1e-12)).clamp_(0, 1))
-    for exact in (False, True):
-        slope, reached = density.at(x, exact)
+    for _ in range(2):
+        slope, reached = density.at(x, exact=True)
         x.addcdiv_(reached.sub_(levels), slope, value=-1).clamp_(low, high)
     return x
 

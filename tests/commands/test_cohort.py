@@ -142,7 +142,7 @@ def test_a_write_that_fails_keeps_the_earlier_result(command, cohort, client, ou
     assert command(*cohort, "--samples", 400)[0] == 0 and len(maps(out)) == len(before) + 9
 
 
-def test_local_processes_sessions_and_regions(command, tmp_path, out):
+def test_local_processes_sessions_and_regions(command, tmp_path, out, client):
     root = tmp_path / "bids"
     for session in ("a", "b"):
         image = nib.load(write_subject(root, "1", 0, session=session))
@@ -153,6 +153,10 @@ def test_local_processes_sessions_and_regions(command, tmp_path, out):
     assert {(row["session_id"], row["label"]) for row in table(out)} == {("ses-b", label) for label in "012"}
     link = "sub-1/ses-b/dwi/sub-1_ses-b_model-noddi_report.html"
     assert (out / link).is_file() and f'href="{link}"' in (out / "group.html").read_text("utf-8")
+    elsewhere = "--no-report", "--scheduler", client.scheduler.address
+    assert (
+        "give --labels again" in command("cohort", root, out, "--model", "noddi", "--session-label", "b", *elsewhere)[2]
+    )
 
 
 def test_what_would_fail_for_all_is_refused_at_once(refused, root, out):
