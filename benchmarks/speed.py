@@ -113,6 +113,7 @@ def start_up():
     }
     with tempfile.TemporaryDirectory() as work:
         figures = {key: min(_command(work, *words)["seconds"] for _ in range(2)) for key, words in commands.items()}
+        figures["fit, no report"] = min(_command(work, *commands["fit"], "--no-report")["seconds"] for _ in range(2))
         figures["fit, fine-tuned"] = _command(work, *commands["fit"], "--prior", "D_a=1.5,3")["seconds"]
     started = time.perf_counter()
     subprocess.run([sys.executable, "-c", "import torch"], check=True)

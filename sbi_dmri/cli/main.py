@@ -54,6 +54,8 @@ def _tune_process() -> None:
     # Python searches torch's many objects for garbage as they are imported, and again at exit: a second in all.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    # Threads that spin while they wait take the cores from those that they wait for, if the machine is busy.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
 
 
 def _parser() -> argparse.ArgumentParser:
