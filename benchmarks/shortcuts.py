@@ -1,4 +1,4 @@
-"""Two ways to make the shipped network cheaper, and what each does to the maps. `fit` uses neither."""
+"""How near the shipped network is to its arithmetic limit, and two ways to make it cheaper that `fit` does not use."""
 
 import copy
 from dataclasses import replace
@@ -8,6 +8,7 @@ import torch
 import sbi_dmri
 from benchmarks.common import best_of, run_parts
 from sbi_dmri._kernels import linear
+from sbi_dmri._runtime import torch_device
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.inference.description import describe_marginals
 from sbi_dmri.simulators.lookup import model_type
@@ -41,6 +42,21 @@ def judged(embedding):
             "coverage_90": 100 * float(((x["q05"] <= tissue[name]) & (tissue[name] <= x["q95"])).float().mean()),
         }
         for name, x in ours.items()
+    }
+
+
+@torch.no_grad()
+def limit(voxels=4096):
+    """On one core. The yardstick is a product of two large matrices."""
+    embedding, square = SHIPPED.network.embedding, torch.rand(1024, 1024)
+    rate = 2 * 1024**3 / best_of(30, lambda: linear(square, square))
+    operations = 2 * sum(weights.numel() for weights in embedding.parameters() if weights.ndim == 2)
+    features = torch.randn(voxels, len(embedding.centre))
+    return {
+        "operations": operations,
+        "operations_per_second": rate,
+        "microseconds_at_that_rate": 1e6 * operations / rate,
+        "microseconds": 1e6 * best_of(30, lambda: embedding(features)) / voxels,
     }
 
 
@@ -85,4 +101,6 @@ def distilled(steps=12_000, batch=512):
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    run_parts({"bfloat16": bfloat16, "distilled": distilled})
+    torch.set_num_threads(1)
+    torch_device("cpu")  # sets the allocator up as for a fit
+    run_parts({"limit": limit, "bfloat16": bfloat16, "distilled": distilled})
