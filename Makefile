@@ -13,7 +13,7 @@ demo: install
 	$(BIN)/sbi-dmri demo --out demo --overwrite
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(BIN)/ruff check .

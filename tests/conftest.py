@@ -28,6 +28,17 @@ DATA = Path(os.environ.get("SBI_DMRI_DATA") or Path(__file__).resolve().parents[
 DATA = DATA.expanduser().resolve()
 
 
+# One worker trains the shared posteriors while the other runs the notebooks, and no slow file is left until last.
+_FIRST = (
+    *("test_fit", "test_notebooks", "test_fascicles", "test_cohort", "test_compare", "test_relaxation"),
+    *("test_real_tissue", "test_train_command", "test_cohort_deaths", "test_study", "test_fit_command"),
+)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: _FIRST.index(item.path.stem) if item.path.stem in _FIRST else len(_FIRST))
+
+
 @pytest.fixture(scope="session")
 def shared():
     """Other people's scans and simulations, which are kept beside the repository and not in it."""

@@ -3,7 +3,6 @@
 import copy
 import json
 import re
-from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
@@ -193,7 +192,7 @@ def test_six_maps_of_pure_noise_and_of_hcp_size_keep_every_voxel(brain):
     result._scan = brain._scan.having(
         mask=mask, status=brain._scan.status[places], s0=brain._scan.s0[places], outliers=None
     )
-    result.status, result._placement = mask.astype(np.uint8), SimpleNamespace(fitted=np.flatnonzero(mask))
+    result.status, result._placement = mask.astype(np.uint8), Placement(result._scan, shape)
     keys, result._scores = ("mean", "q05", "q95", "degenerate", "information"), brain._scores[rows]
     result._statistics = {name: {key: maps[key][rows] for key in keys} for name, maps in brain._statistics.items()}
     data = viewer_data(result, Grid.plain(shape), 12_000_000)

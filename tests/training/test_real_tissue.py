@@ -19,7 +19,7 @@ def test_other_peoples_cylinders_are_covered(shared):
     assert ours["axons"]["error"] < 0.03 < ideal["axons"]["error"] and ideal["f"]["covered"] < 60
 
 
-def test_other_peoples_somas_are_not_taken_for_neurites(shared):
+def test_other_peoples_somas_are_not_taken_for_neurites(shared, brief):
     (neuron, ideal), (spheres, _) = benchmark.spindle().values(), benchmark.spheres().values()
     assert neuron["f_n"]["covered"] > 85 > 20 > ideal["f_n"]["covered"] and spheres["f_s"]["covered"] > 85
 
