@@ -16,8 +16,11 @@ from sbi_dmri.io.maps import write_image
 from sbi_dmri.scan.noise import with_estimated_sigma
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import select_voxels
+from sbi_dmri.simulators import unexplained
 from sbi_dmri.simulators.catalogue import MODELS, built_in
 from sbi_dmri.summaries.resampled import ResampledFeatures
+from sbi_dmri.training import loop
+from sbi_dmri.training.simulation import measure
 from sbi_dmri.workflows import compare
 from sbi_dmri.workflows.compare import resampled_sigma
 
@@ -52,6 +55,21 @@ def test_held_out_measurements_never_reach_the_prediction(name):
 
     np.testing.assert_array_equal(predicted(signal), predicted(np.where(kept[1], signal, 3)))
     assert np.abs(predicted(signal) - predicted(np.where(kept[1] & ~protocol.is_b0, 0.7 * signal, signal))).max() > 1e-4
+
+
+@pytest.mark.parametrize(("name", "count"), [("noddi", 12), ("multitensor", 0)])
+def test_a_comparisons_network_is_trained_on_voxels_that_nothing_explains(name, count, monkeypatch):
+    class Enough(Exception):
+        pass
+
+    def first_simulations(model, features, n, rng, misfits=0):
+        raise Enough(measure(model, features, 100, rng, misfits=misfits)[0])
+
+    monkeypatch.setattr(loop, "measure", first_simulations)
+    with pytest.raises(Enough) as caught:
+        compare.compare(simulate(PROTOCOL, name, 4, snr=50).signal, PROTOCOL, [name], bootstraps=1, progress=False)
+    residuals = np.asarray(caught.value.args[0].get(unexplained.KEY, np.zeros((100, 1))))
+    assert residuals.any(1).sum() == count
 
 
 def test_the_true_model_wins_and_predicts_down_to_the_noise(command, tmp_path):
