@@ -194,7 +194,7 @@ class MisfitTest:
     @cached_property
     def _scatter_basis(self) -> Tensor:
         """[rows, volumes]: a row for the mean of each source, and then those for its residuals."""
-        picks = [np.eye(len(self.protocol))[source.volumes] for source in self._sources]
+        picks = [source.volumes[:, None] == np.arange(len(self.protocol)) for source in self._sources]
         residuals = [source.residuals.T @ pick for source, pick in zip(self._sources, picks, strict=True)]
         return self.posterior.tensor(np.vstack([*(pick.mean(0) for pick in picks), *residuals]))
 

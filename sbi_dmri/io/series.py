@@ -10,7 +10,7 @@ from sbi_dmri.io.images import Image
 from sbi_dmri.scan.series import Run
 
 _BLOCK = 16  # volumes; one cache line of each voxel's row
-_ROWS = 16384
+_ROWS = 16384  # voxels; so many rows of a block stay in the cache while they are transposed
 
 
 class ImageSeries:
