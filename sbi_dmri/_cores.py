@@ -54,8 +54,8 @@ def side_by_side(work: Callable[[T], R], parts: Sequence[T], are_large: bool = F
 
     A few parts are not worth threads, unless they `are_large`.
     """
-    threads = requested or threads_asked_for() or available()
-    if threads == 1 or (len(parts) < _FEWEST_PARTS and not are_large):
+    threads = (requested or threads_asked_for() or available()) if are_large or len(parts) >= _FEWEST_PARTS else 1
+    if threads == 1:
         return [work(part) for part in parts]
     return in_pool(work, parts, min(threads, _MOST_THREADS))
 

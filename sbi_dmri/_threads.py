@@ -22,10 +22,8 @@ def in_chunks(work: Callable[[slice], T], n: int, size: int, device: torch.devic
     work = torch.no_grad()(work)
     if threads == 1 or len(parts) < 2 or device.type != "cpu":
         return [work(part) for part in parts]
-    try:
+    with one_thread():
         return in_pool(work, parts, threads, _work_alone)
-    finally:
-        torch.set_num_threads(threads)
 
 
 @contextmanager
@@ -48,8 +46,8 @@ def working_ahead(work: Callable[[int], T], first: int, side_by_side: bool) -> I
     If `side_by_side`, the next is made on a second thread meanwhile, and neither shares its operations with further
     threads. Those spin while they wait for each other, which on a busy machine takes several times as long.
     """
-    numbers, threads = itertools.count(first), torch.get_num_threads()
-    if threads == 1 or not side_by_side:
+    numbers = itertools.count(first)
+    if torch.get_num_threads() == 1 or not side_by_side:
         yield lambda more: work(next(numbers))
         return
     pool, pending = ThreadPoolExecutor(1, initializer=_work_alone), list[Future[T]]()
@@ -59,12 +57,11 @@ def working_ahead(work: Callable[[int], T], first: int, side_by_side: bool) -> I
             pending.append(pool.submit(work, next(numbers)))
         return pending.pop(0).result()
 
-    try:
-        _work_alone()
-        yield take
-    finally:
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)
+    with one_thread():
+        try:
+            yield take
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def _work_alone() -> None:

@@ -1,6 +1,5 @@
 import os
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 import torch
@@ -8,6 +7,7 @@ from filelock import FileLock
 from hypothesis import Phase, settings
 
 import sbi_dmri
+from benchmarks.common import DATA
 from sbi_dmri.cli.main import main
 from sbi_dmri.population import check
 from sbi_dmri.training import shipped
@@ -22,10 +22,6 @@ settings.load_profile("seeded")
 # The tests run two at a time, which suits these small networks better than two threads each.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
-
-# Resolved now, since tests change the working directory.
-DATA = Path(os.environ.get("SBI_DMRI_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
-DATA = DATA.expanduser().resolve()
 
 
 # One worker trains the shared posteriors while the other runs the notebooks, and no slow file is left until last.

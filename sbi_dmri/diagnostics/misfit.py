@@ -90,7 +90,8 @@ class MisfitTest:
         sigma_estimate = noise.draw_estimate(sigma, rng)
         features = posterior.features(signal, sigma_estimate)
         context = posterior.context(features)
-        medians = {name: x["median"] for name, x in describe_all(posterior, features, context)[0].items()}
+        described = describe_all(posterior, features, context)[0] if posterior.has_joint_density else {}
+        medians = {name: x["median"] for name, x in described.items()}
         statistics = self.statistics(Chunk(signal, sigma_estimate, features, context, medians))[:, :2]
         # The slack leaves pure noise well below its nominal level; three standard deviations is the least.
         return statistics.nan_to_num().quantile(1 - FALSE_ALARMS, 0).clamp_min(3).cpu().numpy()

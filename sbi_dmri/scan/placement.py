@@ -30,10 +30,11 @@ class Placement:
     def slabs(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """The `image` of `values` [fitted voxels] in flat parts, in a NIfTI file's order. None of it is held whole."""
         table, rows = np.append(values, np.float32(0)).astype(np.float32, copy=False), self.row_image.ravel("F")
-        lost = np.ravel_multi_index(np.unravel_index(self._lost, self.status.shape), self.status.shape, order="F")
+        lost = self._lost_in_file_order
         for start in range(0, len(rows), _SLAB):
             slab = table.take(rows[start : start + _SLAB])
-            slab[lost[(start <= lost) & (lost < start + _SLAB)] - start] = np.nan
+            first, end = np.searchsorted(lost, [start, start + _SLAB])
+            slab[lost[first:end] - start] = np.nan
             yield slab
 
     def masked_image(self, values: np.ndarray | float, dtype: type = np.float32) -> np.ndarray:
@@ -69,3 +70,8 @@ class Placement:
     @cached_property
     def _lost(self) -> np.ndarray:
         return np.flatnonzero(self.status > Status.FITTED)
+
+    @cached_property
+    def _lost_in_file_order(self) -> np.ndarray:
+        shape = self.status.shape
+        return np.sort(np.ravel_multi_index(np.unravel_index(self._lost, shape), shape, order="F"))
