@@ -24,21 +24,26 @@ import sbi_dmri
 from sbi_dmri.cli.main import main
 
 HERE = Path(__file__).resolve().parent
-COMMANDS = ("demo", "inspect", "fit", "cohort", "compare", "track", "design", "simulate", "diagnose", "train")
+COMMANDS = (
+    *("demo", "inspect", "fit", "cohort", "compare", "track", "design", "simulate", "diagnose", "train"),
+    *("study", "segment"),
+)
+NOT_CALLED = ("InputError", "Result", "Study")  # users catch these or are handed them
 METHODS = {
     "Protocol": ("named", "from_btensors", "take", "describe"),
-    "Result": ("map", "samples", "log_prob", "solutions", "predict", "corner", "summaries"),
+    "Result": ("map", "samples", "log_prob", "solutions", "predict", "corner", "summaries", "regions"),
 }
 MODELS = {"noddi": "noddi", "mine": "my_model.py:Everything"}  # by the folder of their checkpoint
 SCAN = "bids/sub-01/dwi/sub-01_dwi.nii.gz"
 QUICK = ("--sigma", "0.02", "--no-report")
 # These name no file and no shipped weights, so only the version can put the cohort's results out of date.
 CACHED = ("--model", "noddi", "--train-steps", "20", *QUICK)
+STUDY = ("study", "cohort", "--participants", "participants.tsv", "--formula", "group")
 
 
 def signatures():
     """Each public callable's arguments: those that go by position, all, and those without a default."""
-    calls = {name: getattr(sbi_dmri, name) for name in sbi_dmri.__all__ if name not in ("InputError", "Result")}
+    calls = {name: getattr(sbi_dmri, name) for name in sbi_dmri.__all__ if name not in NOT_CALLED}
     calls |= {f"{c}.{name}": getattr(getattr(sbi_dmri, c), name) for c, names in METHODS.items() for name in names}
     arguments = {name: inspect.signature(call).parameters.values() for name, call in calls.items() if callable(call)}
     return {
@@ -77,6 +82,31 @@ def _anonymous(member):
     return member
 
 
+def _archive(path, *folders):
+    """Records name files in the working folder and in the checkout; those paths are made relative."""
+    checkout = Path(sbi_dmri.__file__).parents[1]
+    for record in Path().rglob("*.json"):
+        text = record.read_text("utf-8")
+        record.write_text(text.replace(f"{Path.cwd()}/", "").replace(f"{checkout}/", ""), "utf-8")
+    with tarfile.open(path, "w:xz") as archive:
+        for folder in folders:
+            archive.add(folder, filter=_anonymous)
+
+
+def _record_study(release):
+    """A cohort with each subject's regions.npz, and the tables that `study` made of it."""
+    effect = ["--subjects", 4, "--effect", "ndi=-0.15"]
+    _run("simulate", "--model", "noddi", "--protocol", "demo", *effect, "--out", "subjects")
+    atlas = nib.load("subjects/atlas.nii.gz")
+    in_a_region = (atlas.get_fdata() > 0).astype(np.uint8)  # few voxels, for a small archive
+    nib.save(nib.Nifti1Image(in_a_region, atlas.affine), "regions.nii.gz")
+    regions = ["--mask", "regions.nii.gz", "--labels", "subjects/atlas.nii.gz"]
+    _run("cohort", "subjects", "cohort", "--model", "noddi", *regions, "--maps", "q05", "--no-report", "--workers", 1)
+    shutil.copy("subjects/participants.tsv", ".")
+    _run(*STUDY, "--out", "study")
+    _archive(release / "study.tar.xz", "cohort", "participants.tsv", "study/effects.tsv", "study/changes.tsv")
+
+
 def _record(release):
     """Works in the current folder, and keeps in `release` what the tests read."""
     shutil.copy(HERE / "my_model.py", ".")
@@ -99,12 +129,11 @@ def _record(release):
         np.savez_compressed(release / name / "maps.npz", **maps(Path(name, "fit")))
     _run("cohort", "bids", "derivatives", *CACHED, "--workers", 1)
 
-    for path in [*Path().rglob("*.json"), *release.rglob("*.yaml")]:
+    for path in release.rglob("*.yaml"):
         path.write_text(path.read_text("utf-8").replace(f"{Path.cwd()}/", ""), "utf-8")
-    with tarfile.open(release / "cohort.tar.xz", "w:xz") as archive:
-        for folder in ("bids", "derivatives"):
-            archive.add(folder, filter=_anonymous)
+    _archive(release / "cohort.tar.xz", "bids", "derivatives")
     shutil.copytree("cache", release / "cache", ignore=shutil.ignore_patterns("*.lock"))
+    _record_study(release)
     shutil.copy("my_model.py", release)
     fit = Path("noddi/fit")
     surface = {

@@ -57,13 +57,17 @@ def settings(path):
     return {f"{group}.{key}": value for group, values in groups.items() for key, value in values.items()}
 
 
-def regions():
-    with Path("derivatives/regions.tsv").open(encoding="utf-8") as file:
+def rows(path):
+    with Path(path).open(encoding="utf-8") as file:
         return list(csv.DictReader(file, delimiter="\t"))
 
 
-def test_the_first_release_is_recorded():
-    assert "0.1.0" in RELEASES
+def regions():
+    return rows("derivatives/regions.tsv")
+
+
+def test_every_release_is_recorded():
+    assert RELEASES == ["0.1.0", "0.2.0"]
 
 
 def test_old_calls_still_bind(surface):
@@ -99,10 +103,10 @@ def test_a_stored_config_trains_again(release, succeeds, case, as_group):
     assert new.parameters == old.parameters
 
 
-def test_the_cache_is_hit_and_fit_writes_all_that_it_did(surface, succeeds):
-    """The first release knew only ideal tissue."""
+def test_the_cache_is_hit_and_fit_writes_all_that_it_did(release, surface, succeeds):
     cached = contents("cache", "*.safetensors")
-    succeeds("fit", record.SCAN, *record.CACHED, "--ideal-tissue", "--out", "out")
+    tissue = ["--ideal-tissue"] if release == "0.1.0" else []  # the first release knew no other
+    succeeds("fit", record.SCAN, *record.CACHED, *tissue, "--out", "out")
     run = read("out/run.json")
     assert run["checkpoint"]["from_cache"]
     assert contents("cache", "*.safetensors") == cached
@@ -131,3 +135,19 @@ def test_an_old_cohort_is_redone_by_a_new_version(release, succeeds):
     assert contents(second) == old_second
     old, new = ({(row["participant_id"], row["parameter"]) for row in rows} for rows in (old_rows, regions()))
     assert old <= new
+
+
+@pytest.mark.parametrize("release", RELEASES[1:], indirect=True)  # the first release had no regions.npz
+def test_a_stored_cohort_gives_the_stored_study(release, succeeds):
+    with tarfile.open("study.tar.xz") as archive:
+        archive.extractall(filter="data")
+    succeeds(*record.STUDY, "--out", "again")
+    old, new = rows("study/effects.tsv"), rows("again/effects.tsv")
+    assert any(row["significant"] == "1" for row in old)
+    for before, after in zip(old, new, strict=True):
+        assert before.keys() <= after.keys()
+        for column in ("region", "parameter", "term", "significant"):
+            assert after[column] == before[column]
+        for column in ("effect", "q05", "q95"):
+            assert float(after[column]) == pytest.approx(float(before[column]), abs=1e-3)
+    assert rows("study/changes.tsv")[0].keys() <= rows("again/changes.tsv")[0].keys()
