@@ -1,7 +1,9 @@
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: install demo test lint docs
+PYTEST = $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+.PHONY: install demo test test-slow lint docs
 
 install: $(VENV)/.installed
 
@@ -13,7 +15,10 @@ demo: install
 	$(BIN)/sbi-dmri demo --out demo --overwrite
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-slow: install
+	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check .

@@ -5,10 +5,12 @@ from functools import partial
 import numpy as np
 
 import sbi_dmri
-from benchmarks.common import DATA, OWN_STEPS, fit, run_parts, scan, scores
+from benchmarks.common import OWN_STEPS, run_parts
 from sbi_dmri import Protocol
 from sbi_dmri.acquisition.directions import spread_directions
-from sbi_dmri.io.gradients import Tables, read_protocol
+from sbi_dmri.io.gradients.reading import Tables, read_protocol
+from support.data import DATA, scan
+from support.fitting import fit, scores
 
 VOXELS = 10_000
 

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 import sbi_dmri
-from benchmarks.common import ideal_fit, run_parts, scores
+from benchmarks.common import run_parts
+from support.fitting import ideal_fit, scores
 
 PROTOCOLS = {
     "standard": "hcp_1200",

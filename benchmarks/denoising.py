@@ -1,37 +1,14 @@
 """Coverage after real MP-PCA, on a phantom whose tissue varies smoothly over the whole prior."""
 
 import numpy as np
-import torch
 from dipy.denoise.localpca import mppca
-from scipy import ndimage, stats
 
-from benchmarks.common import DATA, fit, rician, run_parts, scores
-from sbi_dmri.io.gradients import Tables, read_protocol
-from sbi_dmri.scan.residuals import estimate_sigma
-from sbi_dmri.simulators import odf
-from sbi_dmri.simulators.catalogue import built_in
-
-
-def smooth_phantom(protocol, model, shape, smoothness, snr, seed):
-    """The noisy image and its truth. Each voxel is a draw from the prior, but like its neighbours."""
-    rng, built = np.random.default_rng(seed), built_in(model)(protocol)
-
-    def fields(count):
-        values = ndimage.gaussian_filter(rng.normal(size=(*shape, count)), (smoothness,) * 3 + (0,), mode="wrap")
-        return values.reshape(-1, count)
-
-    def uniform(count):
-        return torch.tensor(stats.rankdata(fields(count), axis=0) / (np.prod(shape) + 1), dtype=torch.float32)
-
-    tissue = built.prior.from_unit(uniform(len(built.prior.coordinates)))
-    tissue |= built.derived(tissue)
-    axes = torch.nn.functional.normalize(torch.tensor(fields(9), dtype=torch.float32).view(-1, 3, 3), dim=2)
-    if built.reports_p2:
-        tissue |= odf.lobes_from_uniform(*uniform(9).view(-1, 3, 3).unbind(1), axes)
-    else:
-        tissue |= built.orientation(tissue, torch.Generator()) | {"odf_axis": axes[:, :1]}
-    truth = {p.name: tissue[p.name].numpy().reshape(shape) for p in built.reported}
-    return rician(built.signal(tissue).numpy().reshape(*shape, -1), 1 / snr, seed), truth
+from benchmarks.common import run_parts
+from sbi_dmri.io.gradients.reading import Tables, read_protocol
+from sbi_dmri.scan.noise.residuals import estimate_sigma
+from support.data import DATA
+from support.fitting import fit, scores
+from support.phantoms import smooth_phantom
 
 
 def after_mppca(snr, smoothness):

@@ -14,28 +14,17 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 import sbi_dmri
-from benchmarks import reference
-from benchmarks.common import DATA, fit, rician, run_parts, save_figure, scan
+from benchmarks.common import run_parts, save_figure
 from sbi_dmri.cli.main import main
-from sbi_dmri.flows.fascicles import match_axes
 from sbi_dmri.simulators.catalogue import built_in
+from support import reference
+from support.data import DATA, scan
+from support.fitting import fit, rician
+from support.orientations import directions, matched
 
 CUSP65 = sbi_dmri.Protocol.named("cusp65")
 SIGMA = 10 ** (-30 / 20)
 AXIAL, RADIAL = 1.7726, 0.1637  # FA 0.9 at a trace of 2.1 µm²/ms
-
-
-def directions(result):
-    return np.stack([result[f"direction_{j}"] for j in (1, 2, 3)], -2)
-
-
-def matched(axes, count, truth, true_count):
-    """For each of three estimated axes, its true fascicle and the angle to it in degrees; NaN if it has none."""
-    match, cosine = (
-        x.numpy() for x in match_axes(*(torch.tensor(x).float() for x in (axes, count, truth, true_count)))
-    )
-    paired = (np.arange(3) < count[:, None]) & (match < true_count[:, None])
-    return match, np.where(paired, np.degrees(np.arccos(cosine.clip(0, 1))), np.nan)
 
 
 def _two_tensors(x):

@@ -5,13 +5,14 @@ import time
 import torch
 
 import sbi_dmri
-from benchmarks.common import fit, run_parts
+from benchmarks.common import run_parts
 from sbi_dmri.flows.network import FlowConfig
+from sbi_dmri.posteriors.runs import blank
 from sbi_dmri.simulators.models.standard import Standard
 from sbi_dmri.training import loop
 from sbi_dmri.training.config import TrainerConfig
-from sbi_dmri.training.runs import blank
 from sbi_dmri.training.simulation import measure
+from support.fitting import fit
 
 STEPS = 1000
 CASES = {

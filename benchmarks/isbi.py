@@ -6,10 +6,11 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import sbi_dmri
-from benchmarks.common import DATA, run_parts
+from benchmarks.common import run_parts
 from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.findings import sentences
 from sbi_dmri.workflows.compare import compare
+from support.data import DATA
 
 MODELS = {"his": ("dti", "noddi"), "fascicles": ("multitensor", "diamond")}  # the same seed gives both one resampling
 # By his numbers; from δ and Δ in ms, and the gradient's strength in mT/m.

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from benchmarks.common import DATA, FIGURES, WORK, fit, run_parts, scan
+from benchmarks.common import FIGURES, WORK, run_parts
 from sbi_dmri.results.outputs import overview_figure
+from support.data import DATA, scan
+from support.fitting import fit
 
 NOISE_DRAWS = 20
 

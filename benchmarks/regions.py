@@ -3,17 +3,18 @@
 from functools import partial
 
 import numpy as np
-import torch
 from matplotlib.figure import Figure
 from scipy import ndimage
 
 import sbi_dmri
-from benchmarks.common import DATA, fit, rician, run_parts, save_figure, scan, scores, timed
-from benchmarks.departures import dispersed, text_data
-from benchmarks.populations import population, shared_departures
+from benchmarks.common import run_parts, save_figure, timed
+from benchmarks.departures import dispersed
 from sbi_dmri import Protocol
-from sbi_dmri.simulators.lookup import model_type
-from sbi_dmri.simulators.phantom import phantom
+from support.data import DATA, scan
+from support.fitting import fit, rician, scores
+from support.monte_carlo import text_data
+from support.phantoms import lesioned_phantom
+from support.populations import population
 
 SEED = 7000  # the method was developed on others
 RICH = {"standard": "hcp_1200", "noddi": "hcp_1200", "sandi": "hcp_mgh", "nexi": "multi_delta"}
@@ -107,22 +108,6 @@ def real_slice():
         }
         for model in ("noddi", "standard")
     }
-
-
-def lesioned_phantom(protocol, seed, departures):
-    """The phantom at SNR 30, in which 1% of the voxels have lost 0.2 of f; its white matter; and that lesion."""
-    model, rng = model_type("standard")(protocol), np.random.default_rng(seed)
-    mask, tissue = phantom(model, torch.Generator().manual_seed(seed))
-    places = np.argwhere(mask)
-    white = (tissue["f"] > 0.52).numpy()
-    distance = np.where(white, np.linalg.norm(places - [17, 22, 0], axis=1), np.inf)
-    lesion = distance.argsort().argsort() < 0.01 * len(places)
-    tissue["f"] = tissue["f"] - 0.2 * torch.from_numpy(lesion)
-    tissue |= shared_departures(model, len(places), rng) if departures else {}
-    images = [np.zeros(mask.shape, bool), np.zeros(mask.shape, bool), np.zeros((*mask.shape, len(protocol)))]
-    for image, values in zip(images, (white & ~lesion, lesion, model.real_signal(tissue).numpy()), strict=True):
-        image[mask] = values
-    return rician(images[2], 1 / 30, seed), mask, model.truth_maps(tissue, mask), *images[:2]
 
 
 def learned(protocol, departures=True, **options):

@@ -16,11 +16,14 @@ import numpy as np
 import torch
 
 import sbi_dmri
-from benchmarks.common import DATA, best_of, fit, rician, run_parts, scan, timed
-from benchmarks.departures import dispersed, text_data
-from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.maps import write_image
+from benchmarks.common import best_of, run_parts, timed
+from benchmarks.departures import dispersed
+from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.maps import write_image
+from support.data import DATA, scan
+from support.fitting import fit, rician
+from support.monte_carlo import text_data
 
 MANY = 300_000
 

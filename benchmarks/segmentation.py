@@ -8,11 +8,13 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from benchmarks.common import rician, run_parts, save_figure, scan
+from benchmarks.common import run_parts, save_figure
 from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.cli.main import main
 from sbi_dmri.plots.segmentation import segmentation_figure
 from sbi_dmri.workflows.segment import read_field
+from support.data import scan
+from support.fitting import rician
 
 BVALS = np.repeat([0, 1000], [3, 30])
 BVECS = np.vstack([np.zeros((3, 3)), spread_directions(30)])

@@ -7,13 +7,13 @@ import torch
 
 import sbi_dmri
 from benchmarks.common import best_of, run_parts
-from sbi_dmri._kernels import linear
-from sbi_dmri._runtime import torch_device
+from sbi_dmri._runtime.devices import torch_device
+from sbi_dmri._runtime.kernels import linear
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.inference.description import describe_marginals
+from sbi_dmri.posteriors import shipped
 from sbi_dmri.simulators.lookup import model_type
 from sbi_dmri.simulators.noise import Noise
-from sbi_dmri.training import shipped
 from sbi_dmri.training.any_protocol import ProtocolPool
 from sbi_dmri.training.optimizer import Soap
 from sbi_dmri.training.simulation import measure

@@ -16,11 +16,13 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
 
 import sbi_dmri
-from benchmarks.common import DATA, best_of, fit, run_parts, timed
+from benchmarks.common import best_of, run_parts, timed
 from sbi_dmri.inference.maps import Measurements, posterior_maps
-from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.maps import image_writer, write_image
+from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.maps import image_writer, write_image
+from support.data import DATA
+from support.fitting import fit
 
 HCP_SHAPE = (145, 174, 145)
 # A child's own high-water mark; the one that the system reports for it starts from its parent's.

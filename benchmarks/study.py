@@ -19,31 +19,19 @@ import pandas as pd
 import torch
 from scipy import stats
 
-from benchmarks.common import WORK, fit, rician, run_parts, timed
-from benchmarks.populations import TISSUE, shared_departures, voxels
+from benchmarks.common import WORK, run_parts, timed
 from benchmarks.regions import shells_of, two_shells, white_matter
 from sbi_dmri import Protocol
-from sbi_dmri.io.folder import write_json
-from sbi_dmri.population.study.effects import estimate
-from sbi_dmri.population.study.scans import protocol_of
-from sbi_dmri.results.stored_regions import region_file
+from sbi_dmri.io.output.folder import write_json
 from sbi_dmri.simulators.lookup import model_type
-from sbi_dmri.workflows.study_scans import reduced
+from sbi_dmri.studies.effects import estimate
+from sbi_dmri.studies.scans import protocol_of
+from sbi_dmri.studies.sources import reduced
+from support.fitting import fit, rician
+from support.populations import CENTRES, TISSUE, separated, shared_departures, voxels
 
 SEED, GROUP, POOL, VOXELS, STUDIES = 8000, 20, 120, 200, 150
 PROTOCOLS = {"hcp": lambda: Protocol.named("hcp_1200"), "two": two_shells}
-CENTRES = {
-    "standard": {
-        "f": 0.55,
-        "D_a": 2.3,
-        "D_e_par": 1.7,
-        "D_e_perp": 0.6,
-        "f_w": 0.06,
-        "sharpness": 0.75,
-        "crossing": 0.2,
-    },
-    "noddi": {"ndi": 0.55, "odi": 0.22, "fwf": 0.08},
-}
 BETWEEN = 0.4  # each parameter's deviation between subjects, over that between voxels: 0.024 for f
 CHANGES = {"f": -0.04, "ndi": -0.04, "D_a": -0.3, "D_e_perp": 0.1}
 
@@ -71,19 +59,6 @@ def pool(name, protocol_name, snr, changed=None):
 def departures_of(model):
     rng = np.random.default_rng(SEED)
     return next(x for x in iter(lambda: shared_departures(model, VOXELS, rng), None) if x["departure.any"].all())
-
-
-def separated(result):
-    """Each region of a result as a subject of its own: its file, and its plain means."""
-    stored, plain = region_file(result), pd.DataFrame(result.regions())
-    arrays = {name: x for name, x in vars(stored).items() if name not in ("parameters", "statistics", "labels")}
-    return [
-        (
-            replace(stored, labels=np.ones(1, int), **{name: x[[index]] for name, x in arrays.items()}),
-            plain[plain["label"] == label]["mean"].to_numpy(),
-        )
-        for index, label in enumerate(stored.labels)
-    ]
 
 
 def compared(first, second):

@@ -7,9 +7,11 @@ import torch
 
 import sbi_dmri
 from benchmarks.calibration import PROTOCOLS
-from benchmarks.common import DATA, fit, rician, run_parts, scan
-from benchmarks.exact import CONVERGED, exact_posterior, is_degenerate
-from sbi_dmri.scan.masking import automatic_mask
+from benchmarks.common import run_parts
+from sbi_dmri.scan.mask.automatic import automatic_mask
+from support.data import DATA, scan
+from support.exact import CONVERGED, exact_posterior, is_degenerate
+from support.fitting import fit, rician
 
 SNR = 50
 

@@ -7,7 +7,8 @@ import shutil
 import subprocess
 import sys
 
-from benchmarks.common import FIGURES, ROOT, WORK, run_parts
+from benchmarks.common import FIGURES, WORK, run_parts
+from support.data import ROOT
 
 FOLDER = WORK / "tutorial"
 # The output folder whose report has the picture, and the picture's alternative text there.

@@ -5,23 +5,38 @@ import pytest
 import torch
 from filelock import FileLock
 from hypothesis import Phase, settings
+from threadpoolctl import threadpool_limits
 
 import sbi_dmri
-from benchmarks.common import DATA
 from sbi_dmri.cli.main import main
-from sbi_dmri.population import check
-from sbi_dmri.training import shipped
-from sbi_dmri.training.handle import as_posterior
+from sbi_dmri.posteriors import shipped
+from sbi_dmri.posteriors.handle import as_posterior
+from sbi_dmri.regions import check
+from support.data import DATA
+from tests.seeds import shift_seeds
 
-# Shrinking a failure through a simulator takes minutes, and tells little.
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=[Phase.explicit, Phase.generate]
-)
-settings.load_profile("seeded")
 
-# The tests run two at a time, which suits these small networks better than two threads each.
-os.environ["OMP_NUM_THREADS"] = "1"
-torch.set_num_threads(1)
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=0, help="draw other simulations, trainings and examples")
+    # The tests run two at a time, which suits these small networks better than two threads each.
+    parser.addoption("--threads", type=int, default=1, help="for torch and NumPy in each worker")
+
+
+@pytest.hookimpl(tryfirst=True)  # before Hypothesis reads its seed
+def pytest_configure(config):
+    seed, threads = config.getoption("seed"), config.getoption("threads")
+    # Shrinking a failure through a simulator takes minutes, and tells little.
+    phases = [Phase.explicit, Phase.generate]
+    settings.register_profile(
+        "seeded", derandomize=not seed, deadline=None, max_examples=25, database=None, phases=phases
+    )
+    settings.load_profile("seeded")
+    if seed:
+        config.option.hypothesis_seed = str(seed)
+        shift_seeds(seed)
+    os.environ["OMP_NUM_THREADS"] = str(threads)
+    torch.set_num_threads(threads)
+    threadpool_limits(threads, "blas")
 
 
 # One worker trains the shared posteriors while the other runs the notebooks, and no slow file is left until last.
@@ -31,7 +46,11 @@ _FIRST = (
 )
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m chooses by the marks
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"trained", "diamond"} & set(item.fixturenames):
+            item.add_marker("slow")
     items.sort(key=lambda item: _FIRST.index(item.path.stem) if item.path.stem in _FIRST else len(_FIRST))
 
 
@@ -73,14 +92,24 @@ def diamond(tmp_path_factory):
     return _trained_once(tmp_path_factory, "cusp65", "diamond", 400)
 
 
+_TOKEN_REGION_CHECK = {"REGIONS": 4, "LEAST_COVERAGE": 0.2, "LEAST_MEAN_COVERAGE": 0.5}
+_REAL_REGION_CHECK = {name: getattr(check, name) for name in _TOKEN_REGION_CHECK}
+
+
 @pytest.fixture(scope="session", autouse=True)
-def few_checked_regions():
-    """The check of region posteriors has a test of its own."""
+def token_region_check():
+    """Each fit with regions checks them on simulations, which takes seconds. Tests of that ask for the real check."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(check, "REGIONS", 4)
-        patch.setattr(check, "LEAST_COVERAGE", 0.2)
-        patch.setattr(check, "LEAST_MEAN_COVERAGE", 0.5)
+        for name, value in _TOKEN_REGION_CHECK.items():
+            patch.setattr(check, name, value)
         yield
+
+
+@pytest.fixture
+def real_region_check(monkeypatch):
+    for name, value in _REAL_REGION_CHECK.items():
+        monkeypatch.setattr(check, name, value)
+    monkeypatch.setattr(check, "_recent", {})
 
 
 @pytest.fixture

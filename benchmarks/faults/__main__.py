@@ -7,12 +7,15 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst.dti import TensorModel
 
 import sbi_dmri
-from benchmarks.common import DATA, best_of, fit, rician, run_parts, scan
-from benchmarks.faults.gains import TWO_SERIES, in_blocks, smallest_found
-from benchmarks.faults.sound import sound_scan
-from sbi_dmri.io.images import read_mask
+from benchmarks.common import best_of, run_parts
+from benchmarks.faults.gains import smallest_found
+from sbi_dmri.io.images.opening import read_mask
 from sbi_dmri.scan import stages
 from sbi_dmri.scan.scan import Settings
+from support.data import DATA, scan
+from support.faults import sound_scan
+from support.fitting import fit, rician
+from support.protocols import TWO_SERIES, in_blocks
 
 MODELS = {"noddi": ("ndi", "odi", "fwf"), "standard": ("f", "f_w", "p2")}
 

@@ -7,9 +7,10 @@ import torch
 from matplotlib.figure import Figure
 
 import sbi_dmri
-from benchmarks.common import ideal_fit, rician, save_figure, scores
+from benchmarks.common import save_figure
 from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.models.noddida import Noddida
+from support.fitting import ideal_fit, rician, scores
 
 NAMES = ("f", "D_a", "D_e_par", "D_e_perp", "c2")
 GRID = (

@@ -15,8 +15,6 @@ from dipy.reconst.dti import TensorModel
 from scipy.stats import spearmanr
 from torch import Tensor
 
-from benchmarks.common import DATA
-from benchmarks.published.watson_branches import WatsonTissue, axial_kurtosis, watson_solutions
 from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.simulators import odf
@@ -28,6 +26,8 @@ from sbi_dmri.summaries.cumulants import CumulantInvariants, cumulant_invariants
 from sbi_dmri.summaries.rtop_exchange import RtopExchange
 from sbi_dmri.summaries.rtop_lemonade import RtopLemonade
 from sbi_dmri.summaries.standard_moments import standard_cumulants, trace
+from support.data import DATA
+from support.watson_branches import WatsonTissue, axial_kurtosis, watson_solutions
 
 SLICE = DATA / "brain_slice_15_shells"
 TISSUES = 500

@@ -5,9 +5,10 @@ import torch
 from matplotlib.figure import Figure
 
 import sbi_dmri
-from benchmarks.common import OWN_STEPS, ideal_fit, save_figure, scores
+from benchmarks.common import OWN_STEPS, save_figure
 from benchmarks.published.jallais_recipe import DRAWS, PROTOCOLS, SHOWN, SNR, THETA0, interval
 from sbi_dmri.simulators.soma import soma_constant
+from support.fitting import ideal_fit, scores
 
 REPEATS = 200
 

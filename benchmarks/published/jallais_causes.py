@@ -8,10 +8,10 @@ from benchmarks.published.jallais_recipe import SHOWN, THETA0_TISSUE, TIME, as_t
 from sbi_dmri.flows.library import unbounded
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.flows.thesis import AXES, tissue_at, z_scored
+from sbi_dmri.posteriors.runs import blank
 from sbi_dmri.simulators.models.sandi import Sandi
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.training import small_batches, thesis
-from sbi_dmri.training.runs import blank
 
 SIZE, EPOCHS = 100_000, 50
 

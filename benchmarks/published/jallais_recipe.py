@@ -6,11 +6,12 @@ from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 
 import sbi_dmri
-from benchmarks.common import WORK, ideal_fit, save_figure, scores
+from benchmarks.common import WORK, save_figure
 from sbi_dmri.cli.main import main
 from sbi_dmri.flows.thesis import AXES, tissue_at
 from sbi_dmri.summaries.rtop_lemonade import RtopLemonade
 from sbi_dmri.training import thesis
+from support.fitting import ideal_fit, scores
 
 # The soma is given by its radius, since C_s (617 µm² on HCP MGH) depends on the timing.
 THETA0 = {"f_n": 0.45, "f_s": 0.15, "D_n": 2.5, "r_s": 12.0, "p2": 0.5}

@@ -10,12 +10,14 @@ import numpy as np
 import torch
 
 import sbi_dmri
-from benchmarks import reference
-from benchmarks.common import DATA, FIGURES, OWN_STEPS, WORK, fit, ideal_fit, scan
+from benchmarks.common import FIGURES, OWN_STEPS, WORK
 from benchmarks.real_scans import medians
 from sbi_dmri.results.outputs import overview_figure
 from sbi_dmri.simulators.compartments import Encoding
 from sbi_dmri.simulators.exchange import karger
+from support import reference
+from support.data import DATA, scan
+from support.fitting import fit, ideal_fit
 
 CORTEX = np.s_[19:23, 40:60]
 
@@ -104,7 +106,7 @@ def _amico(name):
 
 def _tissue(image, mask):
     """Brain without fluid or scalp, chosen from the signal alone."""
-    from sbi_dmri.scan.masking import automatic_mask
+    from sbi_dmri.scan.mask.automatic import automatic_mask
 
     shell = next(shell for shell in image.protocol.shells if shell.bval == 1000)
     s0 = image.signal[..., image.protocol.is_b0].mean(-1)

@@ -42,12 +42,12 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> int:
-    from sbi_dmri._runtime import use_threads
+    from sbi_dmri._runtime.devices import use_threads
     from sbi_dmri.cohort import group
     from sbi_dmri.cohort.cluster import run_sessions
     from sbi_dmri.cohort.session import FAILED, Cohort, finished
-    from sbi_dmri.io import bids
-    from sbi_dmri.io.bids_filter import Filter, read_filter
+    from sbi_dmri.io.bids import dataset as bids
+    from sbi_dmri.io.bids.filters import Filter, read_filter
     from sbi_dmri.workflows.cohort import check_options, fit_acquisition
 
     root, out = options.bids_dir.absolute(), options.out.absolute()
@@ -107,7 +107,7 @@ def _recover_level(options: Namespace, root: Path) -> None:
 
 def _absolute(settings: Any) -> Any:
     """Workers have a working folder of their own."""
-    from sbi_dmri.io.deviations import NO_FIELD
+    from sbi_dmri.io.gradients.deviations import NO_FIELD
 
     files = ["sigma", "bval", "grad", "bshape", "small_delta", "big_delta", "te"]
     files += [] if getattr(settings, "is_averaged", False) else ["bvec"]

@@ -2,8 +2,8 @@
 
 from argparse import ArgumentParser, Namespace
 
-from sbi_dmri._defaults import BOOTSTRAPS, FOLDS
 from sbi_dmri.cli import options as shared
+from sbi_dmri.defaults import BOOTSTRAPS, FOLDS
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import recorded
 
@@ -30,13 +30,13 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from sbi_dmri.io.folder import output_folder
+    from sbi_dmri.io.output.folder import output_folder
 
     inputs = shared.scan_to_fit(options, "compare")
     scan = inputs.scan
 
-    from sbi_dmri._runtime import use_threads
-    from sbi_dmri.io.folder import versions
+    from sbi_dmri._runtime.devices import use_threads
+    from sbi_dmri.io.output.folder import versions
     from sbi_dmri.workflows.compare import compare, write_comparison
 
     use_threads(options.threads)

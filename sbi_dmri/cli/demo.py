@@ -12,7 +12,7 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from sbi_dmri._runtime import use_threads
+    from sbi_dmri._runtime.devices import use_threads
     from sbi_dmri.workflows.demo import demo
 
     use_threads(options.threads)

@@ -56,8 +56,8 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from sbi_dmri._runtime import torch_device, use_threads
-    from sbi_dmri.io.folder import check_output
+    from sbi_dmri._runtime.devices import torch_device, use_threads
+    from sbi_dmri.io.output.folder import check_output
     from sbi_dmri.simulators.lookup import model_type
     from sbi_dmri.simulators.model import FREE_WATER
     from sbi_dmri.workflows import design
@@ -99,8 +99,8 @@ def run(options: Namespace) -> None:
 
 
 def _protocols(options: Namespace, inferred: list[str]) -> "dict[str, Protocol]":
-    from sbi_dmri.io.gradients import Tables
-    from sbi_dmri.io.protocols import choose_protocol
+    from sbi_dmri.io.gradients.protocols import choose_protocol
+    from sbi_dmri.io.gradients.reading import Tables
     from sbi_dmri.io.scan import tables_per_image
 
     # Shapes and timings describe the user's tables, if there are any.
@@ -155,9 +155,9 @@ def _lines(label: str, scored: dict[str, Any]) -> list[str]:
 
 
 def _write(options: Namespace, record: dict[str, Any], optimised: "Protocol | None") -> None:
-    from sbi_dmri.io.folder import output_folder, versions
-    from sbi_dmri.io.gradients import write_protocol
-    from sbi_dmri.io.labels import write_rows
+    from sbi_dmri.io.gradients.reading import write_protocol
+    from sbi_dmri.io.output.folder import output_folder, versions
+    from sbi_dmri.io.tables.labels import write_rows
     from sbi_dmri.plots.design import design_figure
 
     figure = design_figure(record["scores"])

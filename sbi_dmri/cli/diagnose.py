@@ -22,11 +22,11 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from sbi_dmri._runtime import torch_device, use_threads
-    from sbi_dmri.io.folder import check_output, output_folder, versions
-    from sbi_dmri.io.protocols import choose_protocol
+    from sbi_dmri._runtime.devices import torch_device, use_threads
+    from sbi_dmri.io.gradients.protocols import choose_protocol
+    from sbi_dmri.io.output.folder import check_output, output_folder, versions
+    from sbi_dmri.posteriors.handle import TrainedPosterior, as_posterior
     from sbi_dmri.simulators.noise import Noise
-    from sbi_dmri.training.handle import TrainedPosterior, as_posterior
     from sbi_dmri.workflows.diagnose import diagnose
 
     if options.out is not None:

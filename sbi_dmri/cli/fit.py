@@ -15,12 +15,12 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from sbi_dmri.io.folder import output_folder
+    from sbi_dmri.io.output.folder import output_folder
 
     settings = shared.fit_options(options)
     inputs = shared.scan_to_fit(options, "fit")
 
-    from sbi_dmri._runtime import use_threads
+    from sbi_dmri._runtime.devices import use_threads
     from sbi_dmri.results.record import run_record
     from sbi_dmri.workflows.fit import fit_inputs, write_result
 

@@ -18,7 +18,7 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from sbi_dmri.io.gradients import read_protocol
+    from sbi_dmri.io.gradients.reading import read_protocol
     from sbi_dmri.io.jobs import read_inputs
     from sbi_dmri.io.scan import up_to
     from sbi_dmri.workflows.inspect import inspect_protocol, inspect_scan

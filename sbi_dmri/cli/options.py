@@ -5,12 +5,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sbi_dmri._defaults import STATISTICS
+from sbi_dmri.defaults import STATISTICS
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import announce
 
 if TYPE_CHECKING:
-    from sbi_dmri.io.gradients import Tables
+    from sbi_dmri.io.gradients.reading import Tables
     from sbi_dmri.io.jobs import FitOptions, Inputs, ScanFiles
     from sbi_dmri.simulators.noise import Noise
 
@@ -170,8 +170,8 @@ def fit_options(options: Namespace) -> "FitOptions":
 
 def scan_to_fit(options: Namespace, command: str) -> "Inputs":
     """All before torch is loaded."""
-    from sbi_dmri.io.folder import check_output
     from sbi_dmri.io.jobs import read_inputs
+    from sbi_dmri.io.output.folder import check_output
 
     if options.seed < 0:
         raise InputError("--seed cannot be negative. Give 0 or more.")

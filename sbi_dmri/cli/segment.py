@@ -27,9 +27,9 @@ def run(options: Namespace) -> None:
     import numpy as np
 
     from sbi_dmri.findings import recorded
-    from sbi_dmri.io.folder import check_output, output_folder, versions
-    from sbi_dmri.io.labels import write_rows
-    from sbi_dmri.io.maps import write_image
+    from sbi_dmri.io.images.maps import write_image
+    from sbi_dmri.io.output.folder import check_output, output_folder, versions
+    from sbi_dmri.io.tables.labels import write_rows
     from sbi_dmri.plots.segmentation import segmentation_figure
     from sbi_dmri.workflows.segment import read_field, segment_field
 

@@ -37,8 +37,8 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from sbi_dmri.io.folder import check_output, output_folder, versions
-    from sbi_dmri.io.protocols import choose_protocol
+    from sbi_dmri.io.gradients.protocols import choose_protocol
+    from sbi_dmri.io.output.folder import check_output, output_folder, versions
     from sbi_dmri.simulators.model import FREE_WATER
     from sbi_dmri.simulators.noise import Noise
     from sbi_dmri.workflows.simulate import simulate, write_simulation
@@ -72,7 +72,7 @@ def run(options: Namespace) -> None:
 
 
 def _study(options: Namespace, protocol: "Protocol", noise: "Noise", record: dict[str, Any]) -> None:
-    from sbi_dmri.io.folder import output_folder
+    from sbi_dmri.io.output.folder import output_folder
     from sbi_dmri.simulators.lookup import model_type
     from sbi_dmri.workflows.simulate_cohort import Plan, write_cohort
 

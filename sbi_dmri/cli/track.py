@@ -53,9 +53,9 @@ def add_options(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from sbi_dmri.io.folder import check_output, output_folder, versions
-    from sbi_dmri.io.labels import write_rows
-    from sbi_dmri.io.tracks import read_tracks
+    from sbi_dmri.io.output.folder import check_output, output_folder, versions
+    from sbi_dmri.io.output.tracks import read_tracks
+    from sbi_dmri.io.tables.labels import write_rows
     from sbi_dmri.workflows.track import Fitted
 
     if not 2 <= options.nodes <= 10_000:
@@ -88,9 +88,9 @@ def _track(fitted: "Fitted", file: Path, options: Namespace) -> int:
     import numpy as np
 
     from sbi_dmri.fibres.tracking import Rules, streamlines
-    from sbi_dmri.io.images import read_mask
-    from sbi_dmri.io.maps import write_image
-    from sbi_dmri.io.tracks import write_tracks
+    from sbi_dmri.io.images.maps import write_image
+    from sbi_dmri.io.images.opening import read_mask
+    from sbi_dmri.io.output.tracks import write_tracks
     from sbi_dmri.workflows.track import Visits
 
     grid = fitted.grid

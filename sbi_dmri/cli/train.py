@@ -17,20 +17,21 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from sbi_dmri._runtime import torch_device, use_threads
+from sbi_dmri._runtime.devices import torch_device, use_threads
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.checkpoint import FILE_NAME
 from sbi_dmri.flows.posterior import Posterior
-from sbi_dmri.io.gradients import Tables
-from sbi_dmri.io.protocols import choose_protocol
+from sbi_dmri.io.gradients.protocols import choose_protocol
+from sbi_dmri.io.gradients.reading import Tables
+from sbi_dmri.posteriors import shipped
+from sbi_dmri.posteriors.runs import blank
+from sbi_dmri.posteriors.shipped import packaged
 from sbi_dmri.simulators.lookup import model_type
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import Noise
-from sbi_dmri.training import any_protocol, shipped
+from sbi_dmri.training import any_protocol
 from sbi_dmri.training.config import TrainConfig
-from sbi_dmri.training.runs import blank
-from sbi_dmri.training.shipped import packaged
 from sbi_dmri.workflows import train
 
 log = logging.getLogger("sbi_dmri")

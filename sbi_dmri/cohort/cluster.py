@@ -12,13 +12,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-from sbi_dmri import _cores, _locks
-from sbi_dmri._cache import VARIABLE, cache_folder
+from sbi_dmri._runtime import cores, locks
+from sbi_dmri._runtime.cache_folder import VARIABLE, cache_folder
 from sbi_dmri._version import __version__
 from sbi_dmri.cohort.ledger import TRIES, Ledger
 from sbi_dmri.cohort.session import FAILED, Cohort, Outcome, failure, process
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.bids import Session
+from sbi_dmri.io.bids.dataset import Session
 
 log = logging.getLogger("sbi_dmri")
 
@@ -35,9 +35,9 @@ def run_sessions(
     except ImportError as error:
         raise InputError("`cohort` needs Dask. In a clone, run: pip install '.[cohort]'") from error
     if scheduler is None:
-        cores = _cores.available()
-        workers = min(workers or max(1, min(cores // (threads or 1), 4)), len(sessions))
-        threads = threads or min(_cores.threads_asked_for() or cores, max(1, cores // workers))
+        available = cores.available()
+        workers = min(workers or max(1, min(available // (threads or 1), 4)), len(sessions))
+        threads = threads or min(cores.threads_asked_for() or available, max(1, available // workers))
     log.info("Working on %d session(s).", len(sessions))
     attempt = uuid.uuid4().hex
     ledger = Ledger(cohort.locks / attempt)
@@ -71,7 +71,7 @@ def run_sessions(
                 future.release()  # or Dask would compute it again when the worker that holds its result dies
             outcomes.append(outcome)
             if outcome.about_locks:
-                _locks.report(outcome.about_locks)
+                locks.report(outcome.about_locks)
             text = f"{len(outcomes)}/{len(sessions)} {outcome.session.name}: {outcome.state}. {outcome.message}"
             log.log(logging.WARNING if outcome.state == FAILED else logging.INFO, text.strip())
     return outcomes
@@ -115,7 +115,7 @@ def _on_worker(
 ) -> Outcome:
     from distributed import get_worker
 
-    from sbi_dmri._runtime import use_threads
+    from sbi_dmri._runtime.devices import use_threads
 
     if version != __version__ or not (cohort.root.is_dir() and cohort.out.is_dir()):
         cause = f"A worker does not see {cohort.root} and {cohort.out}, or has another version than {version}."
@@ -129,8 +129,8 @@ def _on_worker(
         os.environ[VARIABLE] = cache  # one cache for all, so that a posterior is trained once
         logging.getLogger("sbi_dmri").setLevel(logging.ERROR)  # warnings go into each record and the group's page
         use_threads(threads or get_worker().state.nthreads)
-        _locks.reported.clear()  # a worker outlives the command
-        outcome = replace(process(cohort, session, attempt), about_locks="".join(_locks.reported))
+        locks.reported.clear()  # a worker outlives the command
+        outcome = replace(process(cohort, session, attempt), about_locks="".join(locks.reported))
         ledger.end(outcome)
         gc.collect()  # figures refer to themselves, and would otherwise pile up with their arrays
         return outcome

@@ -11,9 +11,9 @@ import numpy as np
 from sbi_dmri._version import __version__
 from sbi_dmri.cohort.session import FAILED, Cohort, Outcome, finished
 from sbi_dmri.errors import InputError
-from sbi_dmri.io import bids
-from sbi_dmri.io.atomic import STAGING, replacing
-from sbi_dmri.io.folder import write_json
+from sbi_dmri.io.bids import dataset as bids
+from sbi_dmri.io.output.atomic import STAGING, replacing
+from sbi_dmri.io.output.folder import write_json
 
 OUTLIER, FEWEST = 3.5, 5  # robust standard deviations from the median; scans
 _DESCRIPTION, _NAME = "dataset_description.json", "sbi-dmri"

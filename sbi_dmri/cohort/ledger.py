@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sbi_dmri.cohort.session import Outcome
-from sbi_dmri.io.bids import Session
+from sbi_dmri.io.bids.dataset import Session
 
 TRIES = 3
 

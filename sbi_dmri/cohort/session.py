@@ -10,19 +10,19 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from sbi_dmri._locks import lock
+from sbi_dmri._runtime.locks import lock
 from sbi_dmri._version import __version__
 from sbi_dmri.errors import InputError
-from sbi_dmri.io import bids
-from sbi_dmri.io.atomic import replacing
-from sbi_dmri.io.bids_filter import Filter
+from sbi_dmri.io.bids import dataset as bids
+from sbi_dmri.io.bids.filters import Filter
 from sbi_dmri.io.companions import companions
-from sbi_dmri.io.folder import output_folder, whole_record
-from sbi_dmri.io.gradients import Tables, located
+from sbi_dmri.io.gradients.reading import Tables, located
+from sbi_dmri.io.gradients.sources import NO_BVECS, preferring_rotated
 from sbi_dmri.io.jobs import FitOptions, ScanFiles
-from sbi_dmri.io.labels import names_beside
 from sbi_dmri.io.names import sibling
-from sbi_dmri.io.tables import NO_BVECS, preferring_rotated
+from sbi_dmri.io.output.atomic import replacing
+from sbi_dmri.io.output.folder import output_folder, whole_record
+from sbi_dmri.io.tables.labels import names_beside
 
 FITTED, SKIPPED, FAILED = "fitted", "up to date", "failed"
 # Writes one acquisition's files into a folder, and returns its entry for the group's page.

@@ -12,12 +12,12 @@ import torch
 from scipy.special import eval_legendre
 from torch import Tensor
 
-from sbi_dmri._kernels import linear
+from sbi_dmri._runtime.kernels import linear
 from sbi_dmri.acquisition.protocol import TIMINGS, Protocol
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.inference.description import describe_all
 from sbi_dmri.inference.maps import Chunk
-from sbi_dmri.scan.residuals import residual_sources
+from sbi_dmri.scan.noise import residual_sources
 from sbi_dmri.simulators.catalogue import is_built_in
 from sbi_dmri.simulators.magnitude import magnitude_variance
 from sbi_dmri.simulators.model import Model

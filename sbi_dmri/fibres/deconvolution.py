@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_dmri._threads import in_chunks
+from sbi_dmri._runtime.threads import in_chunks
 from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.fibres.peaks import find_peaks

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from sbi_dmri._kernels import linear, linear_then, suits_onednn
+from sbi_dmri._runtime.kernels import linear, linear_then, suits_onednn
 
 
 class Embedding(nn.Module):

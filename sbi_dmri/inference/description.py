@@ -5,7 +5,7 @@ from functools import singledispatch
 import torch
 from torch import Tensor
 
-from sbi_dmri._defaults import STATISTICS
+from sbi_dmri.defaults import STATISTICS
 from sbi_dmri.flows.fascicles import FasciclePosterior, Reading
 from sbi_dmri.flows.mixture import Mixture
 from sbi_dmri.flows.posterior import Posterior

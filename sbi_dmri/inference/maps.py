@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sbi_dmri._defaults import STATISTICS
-from sbi_dmri._threads import in_chunks
+from sbi_dmri._runtime.threads import in_chunks
+from sbi_dmri.defaults import STATISTICS
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.inference.description import describe_all
 from sbi_dmri.scan.signal import Signal

@@ -10,7 +10,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from sbi_dmri import _kernels
+from sbi_dmri._runtime import kernels
 from sbi_dmri.flows.mixture import Mixture
 from sbi_dmri.inference.density import Density
 from sbi_dmri.simulators.prior import Parameter
@@ -40,13 +40,13 @@ def describe(mixture: Mixture, parameter: Parameter, log_prior: Tensor, spike: b
 
     grid = density.grid()
     pdf, cdf = density.at(grid)
-    log_pdf, lengths = _kernels.log(pdf), grid.diff(dim=0)
+    log_pdf, lengths = kernels.log(pdf), grid.diff(dim=0)
     information = _divergence(grid, lengths, log_pdf, cdf, log_prior) / math.log(2)
     if spike:
         at_foot, below_foot = density.at(torch.full_like(grid[:1], 1 - _SPIKE_FOOT))
         ceiling = torch.where(below_foot > 0.5, at_foot, 1e30)
         pdf = torch.minimum(pdf, _is_below(grid, 1 - _SPIKE_FOOT).mul_(1e30).add_(ceiling))
-        log_pdf = _kernels.log(pdf)
+        log_pdf = kernels.log(pdf)
     left, right = _running_maxima(pdf)
     highest = grid.gather(0, _is_below(left, left[-1]).sum(0).long()[None])[0]
     climbed, height = density.climb(highest)
@@ -92,7 +92,7 @@ def _divergence(grid: Tensor, lengths: Tensor, log_pdf: Tensor, cdf: Tensor, log
     """
     mass, rise = cdf.diff(dim=0).clamp_min_(1e-12), log_pdf.diff(dim=0)
     squared = torch.div(mass, lengths.clamp_min(1e-9)).square_()
-    log_ratio = _kernels.log(squared.addcmul_(rise.square_(), squared, value=1 / 12))
+    log_ratio = kernels.log(squared.addcmul_(rise.square_(), squared, value=1 / 12))
     if log_prior.any():
         fine = torch.nn.functional.interpolate(log_prior[None, None], _FINE_BINS + 1, mode="linear")[0, 0]
         centres = torch.add(grid[1:], grid[:-1], out=rise).mul_(_FINE_BINS / 2).nan_to_num_().int()

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from sbi_dmri.acquisition.protocol import Protocol
-from sbi_dmri.scan.nonlinearity import NominalGradients
+from sbi_dmri.scan.directions import NominalGradients
 from sbi_dmri.scan.outliers import widened
 from sbi_dmri.scan.scan import Scan
 from sbi_dmri.simulators.model import Model

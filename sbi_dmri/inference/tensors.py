@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from sbi_dmri._threads import in_chunks
+from sbi_dmri._runtime.threads import in_chunks
 from sbi_dmri.flows.posterior import b_scale
 from sbi_dmri.inference.maps import CHUNK, Measurements
 from sbi_dmri.simulators.model import Model

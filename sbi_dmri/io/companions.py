@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from sbi_dmri.io import eddy, qsiprep
-from sbi_dmri.io.mif import data_files
+from sbi_dmri.io.gradients import eddy, qsiprep
+from sbi_dmri.io.images.mif import data_files
+from sbi_dmri.io.images.parts import imaginary_part
 from sbi_dmri.io.names import nifti_beside, sibling, stem
-from sbi_dmri.io.parts import imaginary_part
 
 
 def brain_mask(images: Sequence[Path]) -> Path | None:

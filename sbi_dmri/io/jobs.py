@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from sbi_dmri._defaults import STATISTICS
+from sbi_dmri.defaults import STATISTICS
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding
-from sbi_dmri.io.atlas import read_atlas
 from sbi_dmri.io.companions import brain_mask
-from sbi_dmri.io.deviations import deviations_of
-from sbi_dmri.io.gradients import Tables, tell
-from sbi_dmri.io.images import read_map, read_mask
-from sbi_dmri.io.labels import names_beside, read_names
+from sbi_dmri.io.gradients.deviations import deviations_of
+from sbi_dmri.io.gradients.reading import Tables, tell
+from sbi_dmri.io.images.atlas import read_atlas
+from sbi_dmri.io.images.opening import read_map, read_mask
 from sbi_dmri.io.scan import StoredScan, read_scan
+from sbi_dmri.io.tables.labels import names_beside, read_names
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.simulators.noise import Noise
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_dmri.findings import announce, sentences
-from sbi_dmri.io.deviations import deviations_of
+from sbi_dmri.io.gradients.deviations import deviations_of
+from sbi_dmri.io.gradients.sources import PathLike
 from sbi_dmri.io.scan import StoredScan, read_scan, tables_per_image
-from sbi_dmri.io.tables import PathLike
-from sbi_dmri.scan.runs import run_gains
+from sbi_dmri.scan.gains import run_gains
 
 
 class LoadedScan:

@@ -10,17 +10,18 @@ import numpy as np
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding
-from sbi_dmri.io import gradients, parts
-from sbi_dmri.io.agreement import scanner_table, settle_directions, take_rotated
-from sbi_dmri.io.frames import fsl_to_scanner
-from sbi_dmri.io.grid import Grid
+from sbi_dmri.io.gradients import reading as gradients
+from sbi_dmri.io.gradients.agreement import scanner_table, settle_directions, take_rotated
+from sbi_dmri.io.gradients.frames import fsl_to_scanner
+from sbi_dmri.io.gradients.schemes import Scheme, four_columns
+from sbi_dmri.io.gradients.sources import Tables, beside_image, located, overlooked
+from sbi_dmri.io.gradients.units import may_be_ms
+from sbi_dmri.io.images import parts
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.series import ImageSeries
+from sbi_dmri.io.images.volumes import Image
+from sbi_dmri.io.images.voxel_tables import with_volumes
 from sbi_dmri.io.names import sibling
-from sbi_dmri.io.schemes import Scheme, four_columns
-from sbi_dmri.io.series import ImageSeries
-from sbi_dmri.io.tables import Tables, beside_image, located, overlooked
-from sbi_dmri.io.units import may_be_ms
-from sbi_dmri.io.volumes import Image
-from sbi_dmri.io.voxel_tables import with_volumes
 
 
 @dataclass(frozen=True, eq=False)

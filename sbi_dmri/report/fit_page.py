@@ -9,12 +9,12 @@ import torch
 from matplotlib.figure import Figure
 
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.grid import Grid
+from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.plots.maps import Slice, parameter_row
 from sbi_dmri.plots.priors import priors
 from sbi_dmri.plots.slices import class_picture, flags_by_slice, mosaic
 from sbi_dmri.plots.voxel import signal_fit
-from sbi_dmri.population.learned_maps import LearnedMeasurements
+from sbi_dmri.regions.learned_maps import LearnedMeasurements
 from sbi_dmri.report import tissue
 from sbi_dmri.report.methods import methods
 from sbi_dmri.report.page import render

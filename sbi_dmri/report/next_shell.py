@@ -8,9 +8,9 @@ import torch
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows.posterior import b_scale
-from sbi_dmri.population.study.telling_shell import DIRECTIONS, linearised, longer_times, protocol_of_shells
 from sbi_dmri.simulators.catalogue import is_built_in
 from sbi_dmri.simulators.model import Model
+from sbi_dmri.studies.telling_shell import DIRECTIONS, linearised, longer_times, protocol_of_shells
 
 _B_VALUES = (500, 1000, 2000, 3000, 5000)
 _SHAPES: tuple[float, ...] = (1.0, -0.5, 0.0)  # the easiest to acquire comes first

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from sbi_dmri.plots import repairs as plots
 from sbi_dmri.plots.maps import Slice
 from sbi_dmri.results.result import Result
-from sbi_dmri.scan.dropouts import grid_positions
-from sbi_dmri.scan.gain_fields import FieldGains
+from sbi_dmri.scan.gains import FieldGains
+from sbi_dmri.scan.outliers import grid_positions
 from sbi_dmri.scan.scan import Scan
 from sbi_dmri.scan.signal import Signal
 

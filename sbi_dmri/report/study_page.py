@@ -8,7 +8,7 @@ import pandas as pd
 
 from sbi_dmri._version import __version__
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.images import read_all
+from sbi_dmri.io.images.opening import read_all
 from sbi_dmri.plots.effects import painted, subjects
 from sbi_dmri.report.page import render
 from sbi_dmri.results.study import Study

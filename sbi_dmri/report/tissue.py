@@ -6,10 +6,11 @@ It does not use the fitted maps, which may show the prior. It serves the report'
 import numpy as np
 
 from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.scan.fluid import MOSTLY_FLUID, is_fluid
 from sbi_dmri.scan.scan import Scan
 
 WHITE, GREY, TISSUE, FLUID = "white matter", "grey matter", "tissue", "fluid"
-WHITE_FA, FLUID_DIFFUSIVITY = 0.25, 0.55  # the latter is a share of free water's
+WHITE_FA = 0.25
 _DECAY = 4.6  # b times free water's diffusivity, up to which a tensor describes tissue: b = 1500 in vivo
 _FLOOR = 1.5  # σ; the mean of pure Rician noise is 1.25
 _WORST_CONDITION = 30
@@ -30,10 +31,10 @@ def tissue_classes(scan: Scan, rows: np.ndarray, free_water: float) -> np.ndarra
     attenuation = scan.signal[rows] / scan.s0[rows, None]
 
     shell = min(shells, key=lambda shell: abs(shell.b * free_water - 3))
-    limit = np.exp(-FLUID_DIFFUSIVITY * free_water * (shell.b - protocol.b[reference].mean()))
+    shell_mean = attenuation[:, shell.volumes].mean(1)
+    fluid = is_fluid(shell_mean, 1.0, shell.b - protocol.b[reference].mean(), MOSTLY_FLUID * free_water)
     if scan.sigma is not None and shell.b * free_water > _DECAY:  # fluid has sunk into the noise floor
-        limit = np.maximum(limit, _FLOOR * scan.sigma.values[rows] / scan.s0[rows])
-    fluid = attenuation[:, shell.volumes].mean(1) < limit
+        fluid |= shell_mean < _FLOOR * scan.sigma.values[rows] / scan.s0[rows]
 
     for highest in sorted({max(shell.b, _DECAY / free_water) for shell in shells}):
         volumes = np.array([volume for shell in shells if shell.b <= highest for volume in shell.volumes], int)

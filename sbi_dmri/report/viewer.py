@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from sbi_dmri.io.grid import Grid
+from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.plots.maps import FLAG_COLOURS, colour_limits
 from sbi_dmri.report import planes
 from sbi_dmri.report.layers import Fineness, ParameterLayers, layer, plain_map, round_step, size

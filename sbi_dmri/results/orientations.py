@@ -9,13 +9,13 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.fibres import model_free
 from sbi_dmri.fibres.deconvolution import ORDER, fibre_odfs
 from sbi_dmri.fibres.regularisation import Fascicles, regularise
-from sbi_dmri.io.frames import mrtrix_tensors
+from sbi_dmri.io.gradients.frames import mrtrix_tensors
+from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.io.jobs import FitOptions
-from sbi_dmri.io.maps import write_image
 from sbi_dmri.io.scan import StoredScan
 from sbi_dmri.results.result import Result
 from sbi_dmri.results.sidecars import describe_harmonics, describe_peaks, describe_tensor
-from sbi_dmri.scan.masking import is_table
+from sbi_dmri.scan.grids import is_table
 from sbi_dmri.scan.signal import blocks
 from sbi_dmri.scan.status import Status
 from sbi_dmri.simulators.fascicles import MOST, tensor_measures

@@ -11,9 +11,9 @@ import torch
 
 from sbi_dmri.inference.maps import draws_in_blocks
 from sbi_dmri.inference.tensors import has_tensor
-from sbi_dmri.io.frames import mrtrix_tensors
-from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.maps import image_writer, write_image
+from sbi_dmri.io.gradients.frames import mrtrix_tensors
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.maps import image_writer, write_image
 from sbi_dmri.results.result import Result
 from sbi_dmri.results.sidecars import describe_peaks, describe_tensor
 from sbi_dmri.simulators.fascicles import MOST

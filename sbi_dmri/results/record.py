@@ -4,9 +4,9 @@ from dataclasses import asdict
 from typing import Any
 
 from sbi_dmri.flows.posterior import Posterior
-from sbi_dmri.io.folder import versions
+from sbi_dmri.io.output.folder import versions
 from sbi_dmri.results.result import Result
-from sbi_dmri.scan.runs import inferred_gains
+from sbi_dmri.scan.gains import inferred_gains
 from sbi_dmri.scan.scan import Scan
 from sbi_dmri.scan.status import Status
 

@@ -9,7 +9,7 @@ import torch
 
 from sbi_dmri.diagnostics.degeneracy import Solution, solutions
 from sbi_dmri.errors import InputError
-from sbi_dmri.population.regions import FEWEST_VOXELS, Region
+from sbi_dmri.regions.posterior import FEWEST_VOXELS, Region
 from sbi_dmri.simulators.model import Model
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from sbi_dmri._defaults import STATISTICS
-from sbi_dmri._threads import in_chunks
+from sbi_dmri._runtime.threads import in_chunks
+from sbi_dmri.defaults import STATISTICS
 from sbi_dmri.diagnostics.degeneracy import Solution, solutions
 from sbi_dmri.diagnostics.generalization import predictions
 from sbi_dmri.errors import InputError
@@ -18,15 +18,15 @@ from sbi_dmri.flows.fascicles import NO_JOINT_DENSITY
 from sbi_dmri.inference.maps import CHUNK, Maps, Measurements, joint_draws
 from sbi_dmri.inference.prediction import Predictor
 from sbi_dmri.inference.tensors import has_tensor, mean_tensors
-from sbi_dmri.population.averages import as_labels, grouped, region_table
-from sbi_dmri.population.check import shared_check
-from sbi_dmri.population.observation import Observer
-from sbi_dmri.population.regions import FEWEST_VOXELS, Region, observer_of, region_posteriors
+from sbi_dmri.posteriors.handle import TrainedPosterior
+from sbi_dmri.regions.averages import as_labels, grouped, region_table
+from sbi_dmri.regions.check import shared_check
+from sbi_dmri.regions.observation import Observer
+from sbi_dmri.regions.posterior import FEWEST_VOXELS, Region, observer_of, region_posteriors
 from sbi_dmri.results.regions import Regions
-from sbi_dmri.scan.masking import as_mask
+from sbi_dmri.scan.grids import as_mask
 from sbi_dmri.scan.placement import Placement, Voxel
 from sbi_dmri.scan.scan import Scan
-from sbi_dmri.training.handle import TrainedPosterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

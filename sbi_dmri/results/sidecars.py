@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from sbi_dmri.io.folder import write_json
+from sbi_dmri.io.output.folder import write_json
 
 _FRAME = {
     "ReferenceAxes": "xyz",

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from sbi_dmri.io.region_file import RegionFile
+from sbi_dmri.io.output.region_file import RegionFile
 from sbi_dmri.results.result import Result
 
 _DRAWS = 256

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding, sentences
-from sbi_dmri.population.study.effects import Effects
+from sbi_dmri.studies.effects import Effects
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

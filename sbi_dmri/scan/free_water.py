@@ -5,7 +5,7 @@ import numpy as np
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding, note
-from sbi_dmri.scan.masking import as_mask
+from sbi_dmri.scan.grids import as_mask
 from sbi_dmri.scan.scan import Scan, Settings
 
 BEST_B, HIGHEST_B = 0.7, 1.25  # ms/µm²; flow inflates the diffusivity at lower b, and above, no signal is left

@@ -7,7 +7,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_dmri._cores import side_by_side
+from sbi_dmri._runtime.cores import side_by_side
 
 
 @dataclass(frozen=True, eq=False)

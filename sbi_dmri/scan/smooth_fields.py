@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from sbi_dmri.scan.levels import robust_spread
+from sbi_dmri.scan.robust import robust_spread
 
 VOXELS_PER_TERM = 15
 

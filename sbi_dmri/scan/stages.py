@@ -8,24 +8,22 @@ from numpy.typing import ArrayLike
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError, NothingToFit
-from sbi_dmri.scan.background import mark_background
-from sbi_dmri.scan.consistency import check_against_table
-from sbi_dmri.scan.directions import mend_directions
-from sbi_dmri.scan.echoes import equalise_echoes
-from sbi_dmri.scan.frame import check_frame
+from sbi_dmri.scan.directions import (
+    allow_for_nonlinearity,
+    check_against_table,
+    check_frame,
+    mend_directions,
+    note_references,
+)
 from sbi_dmri.scan.free_water import measure_free_water
-from sbi_dmri.scan.gains import mend_gains
-from sbi_dmri.scan.lone_reference import check_lone_reference
-from sbi_dmri.scan.masking import as_mask, find_object
+from sbi_dmri.scan.gains import equalise_echoes, match_runs, mend_gains
+from sbi_dmri.scan.grids import as_mask
+from sbi_dmri.scan.mask import find_object, mark_background
 from sbi_dmri.scan.noise import choose_noise, screen_by_snr, settle_sigma
-from sbi_dmri.scan.nonlinearity import allow_for_nonlinearity
-from sbi_dmri.scan.outliers import allow_for_outliers, set_aside_outliers
-from sbi_dmri.scan.references import note_references
-from sbi_dmri.scan.runs import match_runs
+from sbi_dmri.scan.outliers import allow_for_outliers, check_lone_reference, remove_spikes, set_aside_outliers
 from sbi_dmri.scan.scan import Scan, Settings
 from sbi_dmri.scan.series import Series, as_series
 from sbi_dmri.scan.signal import Signal
-from sbi_dmri.scan.spikes import remove_spikes
 from sbi_dmri.scan.status import losses, triage
 
 log = logging.getLogger("sbi_dmri")

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from sbi_dmri._cores import side_by_side
+from sbi_dmri._runtime.cores import side_by_side
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.findings import Finding
 from sbi_dmri.scan.signal import Signal, blocks

@@ -11,7 +11,7 @@ import torch
 from scipy.linalg import orth
 from torch import Tensor
 
-from sbi_dmri._threads import in_chunks
+from sbi_dmri._runtime.threads import in_chunks
 from sbi_dmri.acquisition.harmonics import supported_order
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError

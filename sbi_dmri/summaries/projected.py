@@ -25,7 +25,7 @@ import torch
 from scipy.special import eval_legendre
 from torch import Tensor
 
-from sbi_dmri._kernels import linear
+from sbi_dmri._runtime.kernels import linear
 from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError

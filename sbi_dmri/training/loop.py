@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from sbi_dmri._threads import working_ahead
+from sbi_dmri._runtime.threads import working_ahead
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.posterior import Posterior

@@ -5,16 +5,16 @@ from typing import Any
 
 from sbi_dmri.cohort.names import label, rename_all
 from sbi_dmri.errors import InputError
-from sbi_dmri.io import bids
-from sbi_dmri.io.folder import write_json
+from sbi_dmri.io.bids import dataset as bids
 from sbi_dmri.io.jobs import FitOptions, ScanFiles, read_inputs
-from sbi_dmri.io.labels import write_rows
+from sbi_dmri.io.output.folder import write_json
+from sbi_dmri.io.tables.labels import write_rows
 from sbi_dmri.results import orientations
 from sbi_dmri.results.record import run_record
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.simulators.prior import as_bounds
 from sbi_dmri.workflows.fit import fit_inputs, request_of, write_result
-from sbi_dmri.workflows.population import check_learnable
+from sbi_dmri.workflows.regions import check_learnable
 
 
 def check_options(options: FitOptions) -> str:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_dmri._defaults import BOOTSTRAPS, FOLDS
-from sbi_dmri._runtime import torch_device
+from sbi_dmri._runtime.devices import torch_device
 from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.defaults import BOOTSTRAPS, FOLDS
 from sbi_dmri.diagnostics.generalization import ESTIMATORS, Resamples, predictions
 from sbi_dmri.diagnostics.protocol import calibration_findings, structural_findings
 from sbi_dmri.errors import InputError
@@ -19,9 +19,10 @@ from sbi_dmri.findings import Finding, announce
 from sbi_dmri.flows.assembly import untrained
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.inference.prediction import Predictor, check_predictable
-from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.labels import write_rows
-from sbi_dmri.io.maps import write_image
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.maps import write_image
+from sbi_dmri.io.tables.labels import write_rows
+from sbi_dmri.posteriors.runs import from_cache
 from sbi_dmri.scan.noise import with_estimated_sigma
 from sbi_dmri.scan.placement import Placement
 from sbi_dmri.scan.scan import Scan, Settings
@@ -31,7 +32,6 @@ from sbi_dmri.scan.stages import prepare
 from sbi_dmri.simulators.lookup import ModelLike, model_type
 from sbi_dmri.simulators.model import FREE_WATER
 from sbi_dmri.summaries.resampled import ResampledFeatures
-from sbi_dmri.training.runs import from_cache
 
 log = logging.getLogger("sbi_dmri")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from sbi_dmri.acquisition.protocol import Protocol
-from sbi_dmri.io.folder import check_output, output_folder
+from sbi_dmri.io.output.folder import check_output, output_folder
 from sbi_dmri.report.fit_page import write_report
 from sbi_dmri.results.outputs import overview_figure, writing_maps
 from sbi_dmri.results.record import run_record

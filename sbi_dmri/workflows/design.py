@@ -14,19 +14,18 @@ from sbi_dmri.design.bounds import bounded, cramer_rao
 from sbi_dmri.design.budget import ECHO_TIMES, Budget, ShellSpace, snr_at
 from sbi_dmri.design.cumulant_bound import CumulantBound
 from sbi_dmri.design.expected import expected_errors
-from sbi_dmri.diagnostics import selection
-from sbi_dmri.diagnostics.fitness import NoiseLevels
 from sbi_dmri.diagnostics.protocol import structural_findings
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import sentences
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.posterior import b_scale
+from sbi_dmri.posteriors import selection, shipped
+from sbi_dmri.posteriors.fitness import NoiseLevels
 from sbi_dmri.simulators import catalogue
 from sbi_dmri.simulators.exchange import ExchangeModel
 from sbi_dmri.simulators.model import FREE_WATER, Model
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.summaries.projected import ProjectedFeatures
-from sbi_dmri.training import shipped
 from sbi_dmri.training.simulation import Stream
 
 log = logging.getLogger("sbi_dmri")

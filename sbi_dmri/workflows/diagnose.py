@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.diagnostics import diagnosis
+from sbi_dmri.posteriors.handle import PosteriorLike, as_posterior
 from sbi_dmri.simulators.lookup import ModelLike
 from sbi_dmri.simulators.noise import Noise
-from sbi_dmri.training.handle import PosteriorLike, as_posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

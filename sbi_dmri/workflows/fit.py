@@ -8,28 +8,29 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sbi_dmri._runtime import torch_device
+from sbi_dmri._runtime.devices import torch_device
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.diagnostics.maps import bound_findings, misfit_findings
 from sbi_dmri.diagnostics.misfit import MisfitTest
 from sbi_dmri.diagnostics.protocol import structural_findings
-from sbi_dmri.diagnostics.request import Request
-from sbi_dmri.diagnostics.selection import Choice
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding, announce, note
 from sbi_dmri.inference import maps
 from sbi_dmri.inference.nonlinearity import refined
+from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.io.jobs import FitOptions, Inputs
-from sbi_dmri.io.labels import write_rows
-from sbi_dmri.io.maps import write_image
 from sbi_dmri.io.scan import StoredScan
-from sbi_dmri.population.averages import as_labels
+from sbi_dmri.io.tables.labels import write_rows
+from sbi_dmri.posteriors.handle import PosteriorLike
+from sbi_dmri.posteriors.request import Request
+from sbi_dmri.posteriors.selection import Choice
+from sbi_dmri.regions.averages import as_labels
 from sbi_dmri.results import orientations
 from sbi_dmri.results.outputs import write_fascicles, write_samples, write_tensor, writing_maps
 from sbi_dmri.results.record import fit_record
 from sbi_dmri.results.result import Result
 from sbi_dmri.results.stored_regions import region_file
-from sbi_dmri.scan import denoising
+from sbi_dmri.scan.noise import denoise as with_denoising
 from sbi_dmri.scan.scan import Scan, Settings
 from sbi_dmri.scan.series import Series, as_series
 from sbi_dmri.scan.stages import prepare
@@ -38,8 +39,7 @@ from sbi_dmri.simulators.lookup import ModelLike
 from sbi_dmri.simulators.model import PriorChanges
 from sbi_dmri.simulators.models.dti import Dti
 from sbi_dmri.simulators.noise import Noise
-from sbi_dmri.training.handle import PosteriorLike
-from sbi_dmri.workflows.population import add_population, check_learnable
+from sbi_dmri.workflows.regions import add_population, check_learnable
 
 log = logging.getLogger("sbi_dmri")
 
@@ -135,7 +135,7 @@ def _fit(
     choice = request.posterior_for(scan, model)
     findings += announce(choice.findings(scan.median_snr()))
     if settings.denoise:
-        scan = denoising.denoise(scan)
+        scan = with_denoising(scan)
     scan = scan.having(image=as_series([]))  # a result must not keep the whole image alive
     return _infer(scan, choice, _spatial_shape(image), chunk_size, findings, settings.denoise or settings.denoised)
 

@@ -9,8 +9,8 @@ from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import NothingToFit
 from sbi_dmri.findings import Finding, recorded
 from sbi_dmri.io.scan import StoredScan
-from sbi_dmri.scan.references import reference_findings
-from sbi_dmri.scan.runs import inferred_gains
+from sbi_dmri.scan.directions import reference_findings
+from sbi_dmri.scan.gains import inferred_gains
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
 from sbi_dmri.simulators.catalogue import MODELS, suitability

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from sbi_dmri.errors import InputError
+from sbi_dmri.fibres.segmentation.front import FEWEST_VOXELS, FLOODED, Segmentation, segment
+from sbi_dmri.fibres.segmentation.manifold import is_positive_definite
 from sbi_dmri.findings import Finding, announce, note
-from sbi_dmri.io.frames import tensor_matrices
-from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.images import read_all, read_mask
-from sbi_dmri.population.segmentation.front import FEWEST_VOXELS, FLOODED, Segmentation, segment
-from sbi_dmri.population.segmentation.manifold import is_positive_definite
-from sbi_dmri.scan.masking import is_table
+from sbi_dmri.io.gradients.frames import tensor_matrices
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.opening import read_all, read_mask
+from sbi_dmri.scan.grids import is_table
 from sbi_dmri.workflows.stored import find_result
 
 _LEAST_KEPT = 0.75  # of the seed's voxels

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sbi_dmri.cohort.names import bids_name
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.folder import RECORD, whole_record
+from sbi_dmri.io.output.folder import RECORD, whole_record
 
 _SESSIONS = ("dwi", "ses-*/dwi", "sub-*/dwi", "sub-*/ses-*/dwi")
 _MOST_LISTED = 12

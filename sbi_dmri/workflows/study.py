@@ -10,16 +10,16 @@ import pandas as pd
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding, announce, listed, recorded
-from sbi_dmri.io.folder import check_output, output_folder, versions
-from sbi_dmri.io.labels import write_rows
-from sbi_dmri.io.participants import Table, label_of, name_of, read_participants, table_of
-from sbi_dmri.population.study.design import design_matrix
-from sbi_dmri.population.study.effects import estimate
-from sbi_dmri.population.study.scans import ScanRegions
+from sbi_dmri.io.output.folder import check_output, output_folder, versions
+from sbi_dmri.io.tables.labels import write_rows
+from sbi_dmri.io.tables.participants import Table, label_of, name_of, read_participants, table_of
 from sbi_dmri.results.study import Study
-from sbi_dmri.workflows import study_findings
-from sbi_dmri.workflows.study_scans import Source, find_scans, key_in, load
-from sbi_dmri.workflows.study_table import Joined, join, session_tables
+from sbi_dmri.studies import findings as study_findings
+from sbi_dmri.studies.design import design_matrix
+from sbi_dmri.studies.effects import estimate
+from sbi_dmri.studies.scans import ScanRegions
+from sbi_dmri.studies.sources import Source, find_scans, key_in, load
+from sbi_dmri.studies.table import Joined, join, session_tables
 
 if TYPE_CHECKING:
     from sbi_dmri.results.result import Result

@@ -10,7 +10,7 @@ import numpy as np
 from sbi_dmri.errors import InputError
 from sbi_dmri.fibres import profiles
 from sbi_dmri.fibres.tracking import Field, voxels_of
-from sbi_dmri.io.images import read_all
+from sbi_dmri.io.images.opening import read_all
 from sbi_dmri.workflows.stored import find_result
 
 log = logging.getLogger("sbi_dmri")

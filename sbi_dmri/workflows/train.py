@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from sbi_dmri._locks import Busy, lock
-from sbi_dmri._runtime import torch_device
+from sbi_dmri._runtime.devices import torch_device
+from sbi_dmri._runtime.locks import Busy, lock
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.diagnostics.protocol import calibration_findings, structural_findings
 from sbi_dmri.errors import InputError
@@ -16,13 +16,14 @@ from sbi_dmri.findings import announce
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.posteriors import cache
+from sbi_dmri.posteriors.handle import TrainedPosterior, as_posterior
+from sbi_dmri.posteriors.runs import blank, optimise
 from sbi_dmri.simulators.lookup import ModelLike, model_type
 from sbi_dmri.simulators.model import FREE_WATER, PriorChanges
 from sbi_dmri.simulators.noise import Noise
-from sbi_dmri.training import cache, published
+from sbi_dmri.training import published
 from sbi_dmri.training.config import TrainerConfig, default_steps, settled
-from sbi_dmri.training.handle import TrainedPosterior, as_posterior
-from sbi_dmri.training.runs import blank, optimise
 
 log = logging.getLogger("sbi_dmri")
 

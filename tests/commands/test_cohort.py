@@ -15,8 +15,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from benchmarks.cohort import cluster, write_subject
 from sbi_dmri.cohort.names import rename_all
+from support.cohorts import cluster, write_subject
 
 MAP = "model-noddi_param-ndi_dwimap.nii.gz"
 
@@ -204,7 +204,7 @@ def test_workers_without_locks_go_on_with_one_message(command, cohort, client, m
 
         mock.patch("fcntl.flock", side_effect=OSError(errno.ENOLCK, "No locks available")).start()
 
-    monkeypatch.setattr("sbi_dmri._locks.reported", [])
+    monkeypatch.setattr("sbi_dmri._runtime.locks.reported", [])
     client.run(refuse_locks)
     try:
         status, _, messages = command(*cohort)

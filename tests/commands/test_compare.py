@@ -10,10 +10,10 @@ from sbi_dmri.diagnostics.generalization import Resamples, predictions
 from sbi_dmri.flows.assembly import untrained
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.inference.prediction import Predictor
-from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.maps import write_image
-from sbi_dmri.scan.noise import with_estimated_sigma
+from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.maps import write_image
+from sbi_dmri.scan.noise.choice import with_estimated_sigma
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import select_voxels
 from sbi_dmri.simulators import unexplained

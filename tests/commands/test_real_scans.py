@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.common import fit, rician, scan
+from support.data import scan
+from support.fitting import fit, rician
 
 
 def test_the_brain_slice_shows_its_anatomy(shared):

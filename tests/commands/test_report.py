@@ -13,10 +13,10 @@ from matplotlib.image import imread
 
 from sbi_dmri import InputError, Protocol, simulate
 from sbi_dmri.cli.main import main
-from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.labels import read_names
-from sbi_dmri.io.maps import write_image
+from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.maps import write_image
+from sbi_dmri.io.tables.labels import read_names
 from sbi_dmri.plots.maps import Slice
 
 NAMES = {1: "<script>document.title='run'</script>", 2: "=1+1", 9: "Thalamus é"}

@@ -11,7 +11,7 @@ from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.cli.main import main
 from sbi_dmri.cohort.names import rename_all
 from sbi_dmri.inference.tensors import has_tensor
-from sbi_dmri.io.frames import tensor_matrices
+from sbi_dmri.io.gradients.frames import tensor_matrices
 from sbi_dmri.simulators.models.dti import Dti
 
 BVALS, BVECS = np.repeat([0, 1000], [3, 30]), np.vstack([np.zeros((3, 3)), spread_directions(30)])

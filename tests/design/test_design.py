@@ -8,16 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
-from benchmarks.design import coelho_protocol
 from sbi_dmri import Model, Parameter, Protocol, ball
 from sbi_dmri.acquisition.harmonics import unevenness
 from sbi_dmri.design.bounds import cramer_rao
 from sbi_dmri.design.budget import Budget, ShellSpace, snr_at
 from sbi_dmri.design.cumulant_bound import KERNEL, CumulantBound, best_tensors
-from sbi_dmri.io.gradients import Tables, read_protocol
+from sbi_dmri.io.gradients.reading import Tables, read_protocol
 from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.catalogue import MODELS, built_in
 from sbi_dmri.summaries.standard_moments import invert_standard, standard_cumulants
+from support.protocols import coelho_protocol
 
 
 class Ball(Model):

@@ -3,10 +3,10 @@ import pytest
 import torch
 from scipy import stats
 
-from benchmarks.exact import CONVERGED, exact_posterior, is_degenerate
 from sbi_dmri import InputError, Protocol, fit, simulate
 from sbi_dmri.diagnostics.degeneracy import modes, ridges
 from sbi_dmri.simulators.catalogue import built_in
+from support.exact import CONVERGED, exact_posterior, is_degenerate
 
 
 @pytest.mark.parametrize(("distance", "masses"), [(0, [1]), (2, [1]), (8, [0.25, 0.75])])

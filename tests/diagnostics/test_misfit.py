@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.common import rician
 from sbi_dmri import Protocol, fit, simulate
 from sbi_dmri.diagnostics.maps import bound_findings
+from support.fitting import rician
 
 PROTOCOL = Protocol.named("demo")
 LOWEST = PROTOCOL.shells[0].volumes

@@ -6,14 +6,14 @@ import pytest
 import torch
 from dipy.data import get_fnames
 
-from benchmarks.common import fit, rician
-from benchmarks.orientations import against_mrtrix, angles, fod_cones
 from sbi_dmri import Protocol
 from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.fibres.deconvolution import fibre_odfs
 from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.catalogue import built_in
+from support.fitting import fit, rician
+from support.orientations import against_mrtrix, angles, fod_cones
 
 
 @pytest.mark.skipif(not shutil.which("sh2peaks"), reason="MRtrix3 is not installed")

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from benchmarks.orientations import angles, boundary, read_profile, run, write_crossing
 from sbi_dmri.fibres.tracking import Field, Rules, streamlines
+from support.orientations import angles, boundary, read_profile, run, write_crossing
 
 AFFINE = nib.affines.from_matvec(Rotation.from_rotvec([0.3, -0.2, 0.5]).as_matrix() * [2, 2, 3], [10, -20, 5])
 

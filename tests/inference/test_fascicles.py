@@ -5,17 +5,17 @@ import torch
 from dipy.reconst.dti import from_lower_triangular
 from scipy.spatial.transform import Rotation
 
-from benchmarks.fascicles import directions, matched
 from sbi_dmri import InputError, Noise, Protocol, fit, simulate
-from sbi_dmri._defaults import STATISTICS
+from sbi_dmri.defaults import STATISTICS
 from sbi_dmri.flows.network import FlowConfig
-from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.grid import Grid
+from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.posteriors.runs import blank
 from sbi_dmri.report.fit_page import write_report
 from sbi_dmri.simulators.models.multitensor import MultiTensor
 from sbi_dmri.summaries.fascicles import FascicleFits, QuickFascicleFits
 from sbi_dmri.training.calibration import miscalibrated
-from sbi_dmri.training.runs import blank
+from support.orientations import directions, matched
 
 PROTOCOL = Protocol.named("cusp65")
 CLEAR = {"cAD": (1.6, 2), "cRD": (0.1, 0.2), "f_w": (0, 0.3)}

@@ -6,13 +6,13 @@ import torch
 from scipy.stats import qmc
 
 import sbi_dmri
-from benchmarks.common import scores
 from sbi_dmri import InputError, Protocol, fit, simulate
-from sbi_dmri._defaults import STATISTICS
+from sbi_dmri.defaults import STATISTICS
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.inference.marginals import QUANTILES
+from sbi_dmri.posteriors.runs import blank
 from sbi_dmri.simulators.catalogue import MODELS, built_in
-from sbi_dmri.training.runs import blank
+from support.fitting import scores
 
 PROTOCOL = Protocol.named("demo")
 

@@ -5,14 +5,14 @@ import pytest
 import torch
 
 import sbi_dmri
-from benchmarks.common import rician, scores
-from benchmarks.nonlinearity import voxel_signal
-from benchmarks.relaxation import WHITE, measured
 from sbi_dmri import InputError, Parameter, Protocol, ball
 from sbi_dmri.acquisition.matching import difference
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
 from sbi_dmri.simulators.lookup import model_type
+from support.fitting import rician, scores
+from support.nonlinearity import voxel_signal
+from support.relaxation import WHITE, measured
 
 MULTI = Protocol.named("multi_te")
 # Thinned, with a planar shell, and with no b = 0 at the last echo time.

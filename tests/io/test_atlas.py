@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from sbi_dmri import Protocol
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.gradients import Tables, write_protocol
+from sbi_dmri.io.gradients.reading import Tables, write_protocol
 from sbi_dmri.io.jobs import ScanFiles, read_inputs
-from sbi_dmri.io.labels import read_names
+from sbi_dmri.io.tables.labels import read_names
 
 SHAPE, PROTOCOL = (32, 32, 24), Protocol.named("demo")
 TURN = Rotation.from_rotvec([0.2, -0.1, 0.3]).as_matrix() * [2, 2, 2.5]

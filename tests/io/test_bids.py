@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from sbi_dmri import InputError
-from sbi_dmri.io import bids
-from sbi_dmri.io.bids_filter import read_filter
+from sbi_dmri.io.bids import dataset as bids
+from sbi_dmri.io.bids.filters import read_filter
 
 SESSION = bids.Session("1", "")
 

@@ -10,9 +10,9 @@ from scipy.spatial.transform import Rotation
 from sbi_dmri import Protocol
 from sbi_dmri.cli.cohort import _absolute
 from sbi_dmri.cohort.session import FAILED, FITTED, SKIPPED, Cohort, process
-from sbi_dmri.io.bids import Session
+from sbi_dmri.io.bids.dataset import Session
+from sbi_dmri.io.gradients.sources import Tables
 from sbi_dmri.io.jobs import FitOptions, ScanFiles, read_inputs
-from sbi_dmri.io.tables import Tables
 
 CLEAN = Protocol.named("coelho_sde")
 B, G = CLEAN.bvals, CLEAN.bvecs * (CLEAN.bvals > 0)[:, None]  # in the scanner's frame

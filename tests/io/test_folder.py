@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from sbi_dmri import InputError
-from sbi_dmri.io.folder import output_folder
+from sbi_dmri.io.output.folder import output_folder
 
 
 def write(out, files, overwrite=False, fail=False):
@@ -56,7 +56,7 @@ def test_a_killed_overwrite_leaves_a_whole_result_and_the_next_run_clears_up(tmp
     out, new = tmp_path / "out", {"f": "2", "g": "2"}
     write(out, {"f": "1", "g": "1"})
     script = (
-        "import os, pathlib, sys; from sbi_dmri.io.folder import output_folder\n"
+        "import os, pathlib, sys; from sbi_dmri.io.output.folder import output_folder\n"
         "sys.addaudithook(lambda event, words: event == 'os.remove' and str(words[0])[-1] == 'g' and os._exit(9))\n"
         "with output_folder(pathlib.Path(sys.argv[1]), True, 'fit', {}) as folder:\n"
         "    [(folder / name).write_text('2') for name in 'fg']"
@@ -74,7 +74,7 @@ def test_an_interrupted_overwrite_is_undone(tmp_path, monkeypatch, mine, moves):
     for name, text in mine.items():
         (out / name).write_text(text)
     record = (out / "run.json").read_text()
-    monkeypatch.setattr("sbi_dmri.io.folder.exchange", lambda *folders: False)
+    monkeypatch.setattr("sbi_dmri.io.output.folder.exchange", lambda *folders: False)
     for allowed in range(moves):
         count = itertools.count()
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from sbi_dmri import InputError, Protocol, load_scan
-from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.images import read_all, read_mask
-from sbi_dmri.io.maps import write_image
+from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.images.maps import write_image
+from sbi_dmri.io.images.opening import read_all, read_mask
 
 PROTOCOL = Protocol.named("coelho_sde").take([0, 1, *range(5, 23)])
 AFFINE = nib.affines.from_matvec(Rotation.from_rotvec([0.2, -0.1, 0.3]).as_matrix() * [2, 2.5, 3], [10, -20, 5])

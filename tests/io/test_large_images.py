@@ -6,9 +6,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from sbi_dmri.io import maps, series
-from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.images import open_image
+from sbi_dmri.io.images import maps, series
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.opening import open_image
 from sbi_dmri.scan import placement
 
 

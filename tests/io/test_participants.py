@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sbi_dmri import InputError
-from sbi_dmri.io.participants import read_participants, typed
+from sbi_dmri.io.tables.participants import read_participants, typed
 
 ROWS = [["participant_id", "group", "age"], ["sub-01", "témoin", "31,5"], ["02", "patient", "n/a"]]
 

@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 
 from sbi_dmri import InputError, Protocol, load_scan
 from sbi_dmri.io.companions import companions
+from sbi_dmri.io.gradients.sources import Tables, located, preferring_rotated
 from sbi_dmri.io.jobs import ScanFiles, read_inputs
-from sbi_dmri.io.tables import Tables, located, preferring_rotated
 
 CLEAN = Protocol.named("coelho_sde")
 B, G = CLEAN.bvals, CLEAN.bvecs * (CLEAN.bvals > 0)[:, None]  # in the scanner's frame

@@ -8,7 +8,6 @@ from dipy.reconst.dti import TensorModel
 from sbi_dmri import Protocol, load_scan, simulate
 from sbi_dmri.design.bounds import cramer_rao
 from sbi_dmri.findings import Finding
-from sbi_dmri.population.study.telling_shell import protocol_of_shells
 from sbi_dmri.report import readings
 from sbi_dmri.report.next_shell import next_shell
 from sbi_dmri.report.tissue import FLUID, GREY, TISSUE, WHITE, tissue_classes
@@ -17,6 +16,7 @@ from sbi_dmri.scan.scan import Scan
 from sbi_dmri.scan.signal import Signal
 from sbi_dmri.simulators.catalogue import built_in
 from sbi_dmri.simulators.phantom import anatomy
+from sbi_dmri.studies.telling_shell import protocol_of_shells
 
 TWO_SHELLS = Protocol.named("coelho_sde")
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from matplotlib import colormaps
 
-from sbi_dmri.io.grid import Grid
+from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.report import fit_page
 from sbi_dmri.report.viewer import viewer_data
 from sbi_dmri.scan.placement import Placement

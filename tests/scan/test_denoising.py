@@ -3,9 +3,9 @@ import pytest
 import torch
 from dipy.denoise.localpca import mppca
 
-from benchmarks.common import fit, scores
-from benchmarks.denoising import smooth_phantom
 from sbi_dmri import InputError, Noise, Protocol, simulate
+from support.fitting import fit, scores
+from support.phantoms import smooth_phantom
 
 PROTOCOL = Protocol.named("hcp_1200").take(np.r_[:6, 18:288:5])
 SNR, MASK = 25, np.ones((18, 18, 8), bool)

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from sbi_dmri.acquisition.protocol import Protocol
-from sbi_dmri.io.gradients import Tables
+from sbi_dmri.io.gradients.reading import Tables
 from sbi_dmri.io.scan import read_scan
-from sbi_dmri.scan.directions import mend_directions
-from sbi_dmri.scan.flips import FLIPS, INVERSE, PRODUCT, frames
-from sbi_dmri.scan.frame import check_frame
+from sbi_dmri.scan.directions.flips import FLIPS, INVERSE, PRODUCT, frames
+from sbi_dmri.scan.directions.frame import check_frame
+from sbi_dmri.scan.directions.mending import mend_directions
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare, select_voxels
 from sbi_dmri.workflows.simulate import simulate, write_simulation

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import ndimage, special
 
 from sbi_dmri import Noise, Protocol, simulate
-from sbi_dmri.scan.denoising import denoise
 from sbi_dmri.scan.interpolation import filled, groups
-from sbi_dmri.scan.noise import with_estimated_sigma
-from sbi_dmri.scan.residuals import estimate_sigma
+from sbi_dmri.scan.noise.choice import with_estimated_sigma
+from sbi_dmri.scan.noise.denoising import denoise
+from sbi_dmri.scan.noise.residuals import estimate_sigma
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.signal import Replacements
 from sbi_dmri.scan.stages import prepare

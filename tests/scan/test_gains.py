@@ -8,13 +8,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.common import rician
-from benchmarks.faults.gains import SPREAD_B0, TWO_SERIES, in_blocks, mended
 from sbi_dmri import load_scan, simulate
 from sbi_dmri.findings import recorded
-from sbi_dmri.scan.gains import mend_gains
+from sbi_dmri.scan.gains.mending import mend_gains
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare, select_voxels
+from support.faults import mended
+from support.fitting import rician
+from support.protocols import SPREAD_B0, TWO_SERIES, in_blocks
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

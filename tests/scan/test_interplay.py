@@ -4,16 +4,16 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from benchmarks.common import rician
-from benchmarks.faults.gains import in_blocks
-from benchmarks.faults.sound import sound_scan
 from sbi_dmri import Protocol, fit, load_scan, simulate
-from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.maps import write_image
+from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.report.repairs import _fields
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
+from support.faults import sound_scan
+from support.fitting import rician
+from support.protocols import in_blocks
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -8,7 +8,7 @@ import pytest
 
 import sbi_dmri
 from sbi_dmri.acquisition.directions import spread_directions
-from sbi_dmri.scan.masking import find_object
+from sbi_dmri.scan.mask.automatic import find_object
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
 

@@ -7,8 +7,8 @@ import pytest
 from sbi_dmri import InputError, Noise, Protocol, load_scan, simulate
 from sbi_dmri.findings import sentences
 from sbi_dmri.scan.free_water import ventricle_diffusivity
-from sbi_dmri.scan.masking import automatic_mask
-from sbi_dmri.scan.residuals import estimate_sigma
+from sbi_dmri.scan.mask.automatic import automatic_mask
+from sbi_dmri.scan.noise.residuals import estimate_sigma
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
 

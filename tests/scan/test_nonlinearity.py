@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import sbi_dmri
-from benchmarks.common import scores
-from benchmarks.nonlinearity import deviated
 from sbi_dmri import InputError, Protocol
-from sbi_dmri.io.gradients import write_protocol
+from sbi_dmri.io.gradients.reading import write_protocol
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
+from support.fitting import scores
+from support.nonlinearity import deviated
 
 HCP = Protocol.named("hcp_1200")
 TENSOR = np.array([[1.5, 0.3, 0], [0.3, 0.5, 0.1], [0, 0.1, 0.4]])

@@ -8,15 +8,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.common import fit, rician, scores
-from benchmarks.faults.gains import TWO_SERIES, in_blocks
 from sbi_dmri import Protocol, load_scan, simulate
-from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.maps import write_image
+from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.scan.interpolation import groups
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
+from support.fitting import fit, rician, scores
+from support.protocols import TWO_SERIES, in_blocks
 
 PROTOCOL = Protocol.named("coelho_sde")
 SHAPE = (16, 16, 10)

@@ -5,13 +5,13 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks.common import rician
 from sbi_dmri import InputError, Protocol, load_scan, simulate
-from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.maps import write_image
+from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
+from support.fitting import rician
 
 PROTOCOL = Protocol.named("coelho_sde")
 S0 = np.random.default_rng(0).uniform(1, 2.5, (400, 1))

@@ -7,13 +7,13 @@ import sys
 import numpy as np
 import pytest
 
-from benchmarks.faults.sound import sound_scan
 from sbi_dmri import Protocol, fit, simulate
-from sbi_dmri.io.gradients import write_protocol
-from sbi_dmri.io.grid import Grid
-from sbi_dmri.io.maps import write_image
+from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.images.grid import Grid
+from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import STAGES, prepare, select_voxels
+from support.faults import sound_scan
 
 PROTOCOL = Protocol.named("coelho_sde")
 

@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from benchmarks import reference
 from sbi_dmri import Noise, Protocol, simulate
 from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.compartments import Encoding
 from sbi_dmri.simulators.exchange import karger
 from sbi_dmri.simulators.soma import soma_constant, soma_radius
+from support import reference
 
 
 def double(*values):

@@ -9,13 +9,13 @@ from dipy.core.gradients import gradient_table
 from dipy.reconst import dti
 from dipy.sims.voxel import single_tensor
 
-from benchmarks import reference
 from sbi_dmri import InputError, Protocol, simulate
 from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.catalogue import MODELS, built_in
 from sbi_dmri.simulators.models.dti import eigenvalues
+from support import reference
 
 
 def protocol_of(shapes, directions=True):

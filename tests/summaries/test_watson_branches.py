@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks.published.watson_branches import WatsonTissue, axial_kurtosis, watson_solutions
 from sbi_dmri.simulators import odf
 from sbi_dmri.summaries.cumulants import cumulant_invariants
 from sbi_dmri.summaries.standard_moments import invert_standard, standard_cumulants
+from support.watson_branches import WatsonTissue, axial_kurtosis, watson_solutions
 
 # Coelho 2019, Table 3.1: [D∥, D⊥, W∥, W⊥, W̄], the solution to start from, the branches, and each
 # solution's f, D_a, D_e∥, D_e⊥, κ and two columns headed ζ. D and W are too rounded to solve from.

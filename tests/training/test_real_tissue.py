@@ -5,22 +5,22 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks import departures as benchmark
-from benchmarks.common import fit, scores
 from sbi_dmri import InputError, Protocol, load_posterior, simulate, train
 from sbi_dmri.flows.checkpoint import read_tensors
+from support import monte_carlo
+from support.fitting import fit, scores
 
 PROTOCOL = Protocol.named("coelho_sde")
 
 
 def test_other_peoples_cylinders_are_covered(shared):
-    ours, ideal = benchmark.camino().values()
+    ours, ideal = monte_carlo.camino().values()
     assert all(ours[name]["covered"] > 85 for name in ("axons", "f", "D_a", "D_e_par"))
     assert ours["axons"]["error"] < 0.03 < ideal["axons"]["error"] and ideal["f"]["covered"] < 60
 
 
 def test_other_peoples_somas_are_not_taken_for_neurites(shared, brief):
-    (neuron, ideal), (spheres, _) = benchmark.spindle().values(), benchmark.spheres().values()
+    (neuron, ideal), (spheres, _) = monte_carlo.spindle().values(), monte_carlo.spheres().values()
     assert neuron["f_n"]["covered"] > 85 > 20 > ideal["f_n"]["covered"] and spheres["f_s"]["covered"] > 85
 
 

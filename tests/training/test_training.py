@@ -8,8 +8,9 @@ import torch
 from sbi_dmri import Noise, Protocol
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.network import FlowConfig
+from sbi_dmri.posteriors import cache
 from sbi_dmri.simulators.catalogue import built_in
-from sbi_dmri.training import cache, loop
+from sbi_dmri.training import loop
 from sbi_dmri.training.calibration import calibrate, miscalibrated
 from sbi_dmri.training.config import TrainerConfig
 from sbi_dmri.workflows import train

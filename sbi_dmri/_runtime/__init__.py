@@ -1,0 +1,1 @@
+"""How this process uses its machine: cores, threads, devices, locks and the cache's folder."""

@@ -1,0 +1,1 @@
+"""Gradient tables and sidecars, as each tool writes them."""

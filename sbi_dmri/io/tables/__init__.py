@@ -1,0 +1,1 @@
+"""Tables of text: numbers, names of regions, and participants."""

@@ -1,0 +1,82 @@
+"""The posterior of each region's true mean: the mean over its voxels of what each voxel holds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from sbi_dmri._runtime.threads import in_chunks, one_thread
+from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.inference.maps import Measurements
+from sbi_dmri.regions import sampler
+from sbi_dmri.regions.observation import Observation, Observer
+from sbi_dmri.scan.noise import measure_sharing, sampled_scatter
+from sbi_dmri.scan.outliers import RaisedFloor
+from sbi_dmri.scan.scan import Scan
+from sbi_dmri.scan.signal import Signal
+
+FEWEST_VOXELS = 10
+GROSS_MISFIT = 1.5  # a voxel's misfit score; sound voxels never reach it, so leaving these out selects nothing
+MOST_LEFT_OUT = 0.25  # of a region's voxels
+_DENOISED = 0.7  # of the scatter that σ implies
+_CHAINS_AT_ONCE, _MOST_CHAINS = 768, 256
+_FEWEST_CHAINS = (64, 40)  # for a few shells, and for many, which cost more
+
+
+@dataclass(frozen=True)
+class Region:
+    """`misfit` is whether no tissue of the model gives its mean signal, or many of its voxels cannot be explained."""
+
+    observation: Observation
+    chains: sampler.Chains
+    misfit: bool
+
+    @property
+    def teaches(self) -> bool:
+        """Whether a prior can be learned from it. In fluid, a trace of signal would pass for dense tissue."""
+        return not self.misfit and bool(self.observation.spread.fluid.float().mean() < 0.5)
+
+
+def observer_of(posterior: Posterior, scan: Scan) -> Observer:
+    """Of the usable voxels, as they were before any denoising of ours: an average is the better denoiser."""
+    signal = scan.signal if scan.before_denoising is None else scan.before_denoising
+    # A raised floor goes with the widened σ that a network is given; here σ is the true one.
+    scan = scan.having(
+        signal=Signal(signal.raw, tuple(x for x in signal.corrections if not isinstance(x, RaisedFloor)))
+    )
+    noise, sigma, denoised = posterior.noise, None, False
+    if scan.sigma is not None and noise.known:
+        sigma = np.column_stack(np.broadcast_arrays(scan.sigma.values, scan.sigma.error))
+        if seen := sampled_scatter(scan, noise.scatter):
+            share = float(np.exp(np.median(seen.log_sigma - np.log(scan.sigma.values[seen.rows].clip(1e-30)))))
+            if denoised := share < _DENOISED:
+                noise = replace(noise, scatter=max(noise.scatter * share, 0.1))
+    voxels = Measurements(posterior, scan.signal, sigma, np.flatnonzero(scan.usable))
+    # Denoising leaves a mean as noisy as it was.
+    sharing = max(measure_sharing(scan).factor, posterior.noise.scatter / noise.scatter, 1) ** 2
+    return Observer(voxels, noise, sharing, denoised)
+
+
+def region_posteriors(observer: Observer, members: Sequence[np.ndarray], scores: np.ndarray, seed: int) -> list[Region]:
+    """`members` are places among the observer's voxels, of which `scores` are the misfit scores.
+
+    Voxels of gross misfit are left out, unless they are most of the region. A few regions get more chains each.
+    """
+    fewest = _FEWEST_CHAINS[len(observer.model.protocol.shells) > 6]
+    chains = int(np.clip(_CHAINS_AT_ONCE // max(len(members), 1), fewest, _MOST_CHAINS))
+
+    @one_thread()
+    def work(part: slice) -> list[Region]:
+        sound = [scores[rows] <= GROSS_MISFIT for rows in members[part]]
+        kept = [rows[x] if x.mean() > 0.5 else rows for rows, x in zip(members[part], sound, strict=True)]
+        observations = [observer.observe(rows, seed) for rows in kept]
+        rng = torch.Generator().manual_seed(int(np.random.default_rng([seed, part.start]).integers(2**32)))
+        sampled = sampler.sample(observer.forward, observations, rng, chains)
+        return [
+            Region(observation, each, bool(each.misfit > 0.75 or 1 - x.mean() > MOST_LEFT_OUT))
+            for observation, each, x in zip(observations, sampled, sound, strict=True)
+        ]
+
+    parts = in_chunks(work, len(members), _CHAINS_AT_ONCE // chains, torch.device("cpu"))
+    return [region for part in parts for region in part]

@@ -1,0 +1,68 @@
+"""Checking the table of b-vectors, as a whole, against the image."""
+
+import numpy as np
+
+from sbi_dmri.findings import Finding, note
+from sbi_dmri.scan.directions.continuity import FITS, measure_continuity, significance
+from sbi_dmri.scan.directions.flips import FLIPS, frames
+from sbi_dmri.scan.grids import is_table
+from sbi_dmri.scan.scan import Scan, Settings
+
+CONTINUOUS, BETTER = 5.5, 3.5  # standard errors of the best flip's score: over the mean, and over the table's
+
+
+def check_frame(scan: Scan, settings: Settings) -> Scan:
+    if not settings.orientations or scan.protocol.bvecs is None or scan.image.to_steps is None:
+        return scan
+    if is_table(scan.mask.shape):
+        return scan
+    if any(finding.code == "series_flipped" and not finding.repaired for finding in scan.findings):
+        return scan.having(_unchecked("its series disagree with each other"))
+    options = [(frame, flip) for frame in frames(scan.image.to_steps) for flip in range(len(FLIPS))]
+    continuity = measure_continuity(scan, scan.protocol, np.array([frame.flips[flip] for frame, flip in options]))
+    if continuity is None:
+        return scan.having(_unchecked("there are too few voxels or directions, or all fibres are parallel"))
+    scores = continuity.scores
+    totals = scores.sum(1)
+    best = int(np.argmax(totals >= totals.max() - 1e-6 * abs(totals.max())))
+    if significance(scores[best]) < CONTINUOUS:
+        return scan.having(_unchecked("fibres are not continuous enough under any flip"))
+    if totals[0] >= FITS * totals[best]:
+        message = (
+            "The b-vectors suit the fibres within the slice, but so thin an image cannot show whether the axis "
+            "through it is flipped or swapped."
+        )
+        return scan if continuity.tested.all() else scan.having(note("frame_checked_in_plane", message))
+    if significance(scores[best] - scores[0]) < BETTER:
+        return scan.having(_unchecked("a flip fits better, but by no more than chance could explain"))
+    # The best comes first, unless a simpler flip or one in the table's own frame does about as well.
+    close = np.flatnonzero((totals >= 0.9 * totals[best]) & (significance(scores[best] - scores) < 2))
+    frame, flip = options[close[0]]
+    names = [other.name(index) for other, index in (options[i] for i in close) if other is frame]
+    message = (
+        "The b-vectors do not suit the image, so peaks, ODFs and tracts will point the wrong way; scalar maps are "
+        f"not affected. Fibres are more continuous with this change to every b-vector: {names[0]}. "
+    )
+    if len(names) > 1:
+        message += f"This image cannot tell that from: {'; '.join(names[1:])}. "
+    if not continuity.tested.all():
+        message += "It is too thin to show a swap with the axis through its slices. "
+    message += (
+        "Nothing was changed. Make the change in your table (x, y and z are the rows of a .bvec, or the first three "
+        "columns of an MRtrix table), and run again."
+        if frame.kind == "table"
+        else "Nothing was changed. The image is oblique to its table, so convert it to NIfTI with a .bvec, and "
+        "inspect that to learn which rows to change."
+    )
+    figures = {
+        "flip": names[0],
+        "alternatives": names[1:],
+        "matrix": frame.flips[flip].tolist(),
+        "continuity_ratio": float(totals[0] / totals[best]),
+        "standard_errors": float(significance(scores[best] - scores[0])),
+    }
+    return scan.having(Finding("table_flipped", message, figures))
+
+
+def _unchecked(reason: str) -> Finding:
+    return note("frame_unchecked", f"The table of b-vectors could not be checked against the image: {reason}.")

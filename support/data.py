@@ -1,0 +1,26 @@
+"""Where the reference data lie, and reading them."""
+
+import os
+import sys
+from pathlib import Path
+
+import nibabel as nib
+
+import sbi_dmri
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("SBI_DMRI_DATA") or ROOT.parent / "shared" / "data").expanduser().resolve()
+
+
+def scan(name, **tables):
+    """A reference scan, and its mask if it has one."""
+    folder = DATA / name
+    if not folder.is_dir():
+        sys.exit(
+            f"{folder} is missing. Set SBI_DMRI_DATA to the folder of reference data; "
+            "docs/benchmarks.md says where they come from."
+        )
+    mask = folder / "mask.nii.gz"
+    return sbi_dmri.load_scan(folder / "dwi.nii.gz", **tables), nib.load(
+        mask
+    ).get_fdata() > 0 if mask.exists() else None

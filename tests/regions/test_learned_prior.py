@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import torch
+
+import sbi_dmri
+from sbi_dmri import InputError, Protocol
+from sbi_dmri.regions.gaussians import Gaussians
+from support.fitting import scores
+from support.phantoms import lesioned_phantom
+
+HCP = Protocol.named("hcp_1200")
+
+
+@pytest.fixture(scope="module")
+def phantom():
+    signal, mask, *rest = lesioned_phantom(HCP, 2, departures=False)
+    options = {"mask": mask, "sigma": 1 / 30, "ideal_tissue": True, "progress": False}
+    return *(sbi_dmri.fit(signal, HCP, "standard", learn_prior=learn, **options) for learn in (False, True)), *rest
+
+
+def test_maps_are_sharper_still_covered_and_keep_a_lesion(phantom):
+    default, learned, truth, white, lesion = phantom
+    errors = [np.sqrt(np.mean((result["f"] - truth["f"])[white] ** 2)) for result in (default, learned)]
+    assert errors[1] < 0.6 * errors[0]
+    assert min(each["coverage_90"] for each in scores(learned, truth).values()) > 85
+    contrasts = [x[white].mean() - x[lesion].mean() for x in (learned["f"], truth["f"])]
+    assert contrasts[0] > 0.8 * contrasts[1]
+
+
+def test_draws_and_densities_are_those_of_the_maps(phantom):
+    _, learned, _, white, lesion = phantom
+    for voxel in (tuple(np.argwhere(where)[3]) for where in (white, lesion)):
+        draws = learned.samples(6000, voxel)
+        for name, values in draws.items():
+            deviation = float(learned.map(name, "std")[voxel])
+            assert values.mean() == pytest.approx(float(learned[name][voxel]), abs=0.2 * deviation)
+            assert values.std() == pytest.approx(deviation, rel=0.2)
+    # The mean of g/q over draws from q is the mass of g, here the normal that the draws describe.
+    draws = learned.samples(6000, voxel := tuple(np.argwhere(white)[3]))
+    points = torch.tensor(np.column_stack(list(draws.values()))).double()
+    normal = torch.distributions.MultivariateNormal(points.median(0).values, points.T.cov() / 6)
+    assert np.exp(normal.log_prob(points).numpy() - learned.log_prob(draws, voxel)).mean() == pytest.approx(1, abs=0.3)
+
+
+def test_one_gaussian_gives_the_textbook_posterior():
+    rng = torch.Generator().manual_seed(0)
+    theta = 0.5 + 0.1 * torch.randn(200_000, 1, generator=rng)
+    parts, weights = torch.zeros(len(theta), dtype=torch.long), torch.full((len(theta),), 1 / len(theta))
+    one = Gaussians.of(theta, 2 * theta, parts, weights, torch.tensor([[4.0]]).double(), torch.zeros(1).double())
+    log_joint, *given = one.given(torch.tensor([[1.4]]), torch.tensor([0.01]))  # noise of 0.2, as large as the signal's
+    assert [float(x) for x in one.marginals(*given, slice(None))] == pytest.approx([0.6, 0.005], rel=0.02)
+    assert float(log_joint) == pytest.approx(-(0.4**2 / 0.08 + np.log(0.08)) / 2, abs=0.02)
+
+
+def test_a_parameter_that_is_usually_fixed_is_learned(brief):
+    made = sbi_dmri.simulate(
+        HCP, "noddi", 400, snr=40, prior={"d_par": 1.25, "ndi": (0.4, 0.6), "odi": (0.1, 0.2), "fwf": (0, 0.1)}
+    )
+    result = sbi_dmri.fit(
+        made.signal, HCP, "noddi", sigma=made.sigma, prior={"d_par": (1, 2.5)}, learn_prior=True, progress=False
+    )
+    (figures,) = (finding.figures for finding in result.findings if finding.code == "learned_parameter")
+    assert figures["mean"] == pytest.approx(1.25, abs=0.1)
+    assert figures["q95"] < 1.6
+
+
+def test_what_cannot_be_learned_from_is_refused():
+    made = sbi_dmri.simulate(HCP, "noddi", 12, snr=40)
+    with pytest.raises(InputError, match="fewer than 30 voxels"):
+        sbi_dmri.fit(made.signal, HCP, "noddi", sigma=made.sigma, learn_prior=True)
+    with pytest.raises(InputError, match="fascicles"):
+        sbi_dmri.fit(made.signal, HCP, "diamond", learn_prior=True)

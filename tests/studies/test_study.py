@@ -1,0 +1,208 @@
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sbi_dmri
+from sbi_dmri import Protocol
+from sbi_dmri.io.output.folder import write_json
+from sbi_dmri.simulators.lookup import model_type
+from sbi_dmri.studies.telling_shell import protocol_of_shells, telling_shell
+from support import populations
+from support.fitting import rician
+from support.populations import voxels
+
+TERM, SUBJECTS = "group[T.patient]", 16
+
+
+def fitted(protocol, changes, snrs, seed):
+    """Subjects of one region each, fitted in one go: their region files, their plain means, and a record."""
+    model, rng = model_type("noddi")(protocol), np.random.default_rng(seed)
+    centres = [
+        {"ndi": 0.55 + 0.012 * rng.normal() + x, "odi": rng.normal(0.2, 0.01), "fwf": rng.normal(0.08, 0.01)}
+        for x in changes
+    ]
+    clean = [model.signal(voxels(model, centre, 150, rng, varied=False)).numpy() for centre in centres]
+    signal = np.concatenate([rician(x, 1 / snr, rng) for x, snr in zip(clean, snrs, strict=True)])
+    labels, sigma = np.repeat(np.arange(len(clean)) + 1, 150), np.repeat(1 / np.array(snrs), 150)
+    result = sbi_dmri.fit(signal, protocol, "noddi", sigma=sigma, labels=labels, repair=False, ideal_tissue=True)
+    return *zip(*populations.separated(result), strict=True), result.record
+
+
+@pytest.fixture(scope="module")
+def made():
+    """Patients, who are every other subject, are noisier in region 1, and in region 2 have also lost 0.06 of ndi."""
+    snrs = [40, 12] * SUBJECTS
+    return fitted(Protocol.named("coelho_sde"), [0] * SUBJECTS + [0, -0.06] * (SUBJECTS // 2), snrs, 0)
+
+
+def write_fit(folder, files, record, snr=40):
+    first = files[0]
+    arrays = {
+        k: np.concatenate([getattr(x, k) for x in files]) for k in vars(first) if k not in ("parameters", "statistics")
+    }
+    arrays |= {"labels": np.arange(len(files)) + 1, "names": np.array(["=noisy", "<b>lesion</b> $x$"][: len(files)])}
+    folder.mkdir(parents=True)
+    replace(first, **arrays).write(folder / "regions.npz")
+    write_json(folder / "run.json", record | {"command": "fit", "files": ["regions.npz"], "noise": {"median_snr": snr}})
+
+
+@pytest.fixture
+def root(made, tmp_path):
+    files, _, record = made
+    lines = ["participant_id\tgroup\tage\tsite"]
+    for index in range(SUBJECTS):
+        write_fit(tmp_path / "fits" / f"sub-{index:02}", files[index::SUBJECTS], record, (40, 12)[index % 2])
+        lines.append(f"sub-{index:02}\t{('control', 'patient')[index % 2]}\t{30 + index * 7 % 23},5\t{'ab'[index % 2]}")
+    (tmp_path / "participants.tsv").write_text("\n".join(lines))
+    return tmp_path
+
+
+def arguments(root, formula="group + age"):
+    return (
+        "study",
+        root / "fits",
+        "--participants",
+        root / "participants.tsv",
+        "--formula",
+        formula,
+        "--out",
+        root / "out",
+    )
+
+
+def edit(root, *pairs):
+    text = (root / "participants.tsv").read_text()
+    for old, new in pairs:
+        text = text.replace(old, new, 1)
+    (root / "participants.tsv").write_text(text)
+
+
+def test_the_lesion_is_found_and_named_and_the_noise_is_not(root, made, command):
+    status, printed, warnings = command(*arguments(root))
+    effects, changes = (pd.read_csv(root / "out" / f"{name}.tsv", sep="\t") for name in ("effects", "changes"))
+    assert status == 0 and "ndi" in printed and "goes with the SNR" in warnings
+    assert " ".join(effects) == "label region parameter unit term effect q05 q95 p_positive significant"
+    (lesion,) = effects[effects["significant"] == 1].itertuples()
+    assert (lesion.label, lesion.parameter, lesion.term) == (2, "ndi", TERM) and lesion.q05 < -0.06 < lesion.q95
+    plain = np.array(made[1][:SUBJECTS])[:, 0]
+    noisy = effects[(effects["label"] == 1) & (effects["term"] == TERM)].iloc[0]
+    assert plain[1::2].mean() - plain[::2].mean() > 0.03 > 2 * abs(noisy["effect"])
+    assert changes.groupby(["label", "term"])["probability"].sum().to_numpy() == pytest.approx(1, abs=1e-4)
+    best = changes.loc[changes.groupby(["label", "term"])["probability"].idxmax()]
+    assert best[best["term"] == TERM]["explanation"].tolist() == ["none", "ndi"]
+    page = (root / "out/report.html").read_text()
+    assert noisy["region"] == "'=noisy" and "&lt;b&gt;lesion" in page and "<b>" not in page
+
+
+def test_whoever_is_left_out_is_named(root):
+    edit(root, ("sub-00", "sub-77"), ("sub-01\tpatient", "sub-01\tn/a"), ("sub-05", "5"))
+    (root / "fits/sub-02/regions.npz").unlink()
+    outcome = sbi_dmri.study(root / "fits", root / "participants.tsv", "group")
+    causes = {"sub-77": "no result", "sub-00": "not listed", "sub-01": "group is n/a", "sub-02": "--labels ATLAS"}
+    assert outcome.left_out.keys() == causes.keys()
+    assert all(cause in outcome.left_out[name] for name, cause in causes.items())
+    assert {"left_out", "identifiers_padded"} <= {finding.code for finding in outcome.findings}
+    assert len(outcome.design) == SUBJECTS - 3
+
+
+@pytest.mark.parametrize(
+    ("formula", "edits", "cause"),
+    [
+        ("group + Age", [], "no such column. Did you mean 'age'?"),
+        ("group + site", [], "not of full rank, since site[T.b] follows from group[T.patient]"),
+        ("group", [("patient", "Patient")], "differ only by case or spaces"),
+        ("group", [("patient", "carrier")], "'carrier' is a group of one, sub-01"),
+        ("group", [("sub-01", "00")], "sub-00 is listed twice"),
+        ("ndi ~ group", [], "has a left side"),
+        ("0 + group", [], "needs its intercept"),
+        ("group + (", [], "cannot be read"),
+    ],
+)
+def test_bad_input_gets_its_cause(root, refused, formula, edits, cause):
+    edit(root, *edits)
+    assert cause in refused(*arguments(root, formula))
+    assert not (root / "out").exists()
+
+
+def test_transforms_work_and_an_effect_at_age_zero_is_warned_of(root):
+    outcomes = [
+        sbi_dmri.study(root / "fits", root / "participants.tsv", f"group * {x}") for x in ("center(age)", "age")
+    ]
+    assert ["term_extrapolated" in {f.code for f in outcome.findings} for outcome in outcomes] == [False, True]
+    assert outcomes[0].effects.query("significant == 1")["term"].tolist() == [TERM]
+
+
+def test_folders_of_the_first_release_are_told_how_to_get_posteriors(root, refused):
+    for path in root.glob("fits/*/regions.npz"):
+        path.unlink()
+    assert "with --labels ATLAS and --overwrite" in refused(*arguments(root))
+
+
+def test_a_copied_session_adds_nothing_and_its_table_is_read(root):
+    once = sbi_dmri.study(root / "fits", root / "participants.tsv", "group").effects
+    for folder in sorted((root / "fits").iterdir()):
+        shutil.copytree(folder, folder.with_name(f"{folder.name}_ses-2"))
+        folder.rename(folder.with_name(f"{folder.name}_ses-1"))
+        (root / folder.name).mkdir()
+        (root / folder.name / f"{folder.name}_sessions.tsv").write_text("session_id\tmonths\n01\t0\n02\t6\nses-3\t9\n")
+    outcome = sbi_dmri.study(root / "fits", root / "participants.tsv", "group + months")
+    twice = outcome.effects
+    assert outcome.design["months"].sum() == 6 * SUBJECTS and "sub-03_ses-3" in outcome.left_out
+    widths = [(x["q95"] - x["q05"])[(x["term"] == TERM) & (x["label"] == 2)].iloc[0] for x in (once, twice)]
+    assert widths[1] == pytest.approx(widths[0], rel=0.15)
+    assert not twice[twice["term"] == "months"]["significant"].any()
+
+
+def test_groups_on_different_protocols_get_wide_intervals_and_a_warning(root, made):
+    files, _, record = fitted(Protocol.named("hcp_1200"), [0] * 4, [40] * 4, 1)
+    for index in range(8):
+        write_fit(root / "other" / f"sub-{index:02}", [files[index // 2] if index % 2 else made[0][index]], record)
+    outcome = sbi_dmri.study(root / "other", root / "participants.tsv", "group")
+    (warning,) = (finding for finding in outcome.findings if finding.code == "term_follows_protocol")
+    assert warning.figures["across_protocols"]
+    assert ((outcome.effects["q05"] < 0) & (outcome.effects["q95"] > 0)).all()
+
+
+def test_it_is_a_shell_of_another_shape_that_tells_the_two_axial_diffusivities_apart():
+    shells = np.array([[b, 1, np.nan, np.nan, np.nan, 30] for b in (1000, 2000)])
+    model = model_type("standard")(protocol_of_shells(shells))
+    advice = telling_shell(model, shells, populations.CENTRES["standard"] | {"p2": 0.6}, ("D_a", "D_e_par"))
+    assert advice.bshape != 1 and advice.gain > 2  # Coelho 2019, ch. 3
+
+
+def test_a_model_without_exchange_is_offered_no_longer_time():
+    shells = np.array([[b, 1, 13, 22, np.nan, 30] for b in (1000, 3000, 5000)], float)
+    tissue = {"f_n": 0.4, "f_s": 0.3, "f_e": 0.3, "D_n": 2.0, "r_s": 8.0, "C_s": 300.0, "p2": 0.3}
+    assert (
+        telling_shell(model_type("sandi")(protocol_of_shells(shells)), shells, tissue, ("f_s", "r_s")).big_delta == 22
+    )
+
+
+def test_a_simulated_cohort_goes_through_cohort_and_study(command, tmp_path):
+    bids, out = tmp_path / "bids", tmp_path / "maps"
+    plan = "--subjects", 3, "--effect", "ndi=-0.15", "--between-subjects", 0.01
+    assert command("simulate", "--model", "noddi", "--protocol", "coelho_sde", *plan, "--out", bids)[0] == 0
+    truth = (
+        pd.read_csv(bids / "truth.tsv", sep="\t")
+        .pivot(index="participant_id", columns="label", values="ndi")
+        .to_numpy()
+    )
+    assert truth[1::2].mean(0) - truth[::2].mean(0) == pytest.approx([-0.15, 0, 0], abs=0.03)
+    options = "--mask", bids / "mask.nii.gz", "--labels", bids / "atlas.nii.gz", "--no-report", "--workers", 1
+    assert command("cohort", bids, out, "--model", "noddi", *options)[0] == 0
+    assert (
+        command(
+            "study", out, "--participants", bids / "participants.tsv", "--formula", "group", "--out", tmp_path / "study"
+        )[0]
+        == 0
+    )
+    effects = pd.read_csv(tmp_path / "study/effects.tsv", sep="\t")
+    assert effects[effects["significant"] == 1][["region", "parameter"]].to_numpy().tolist() == [
+        ["affected white matter", "ndi"]
+    ]
+    assert json.loads((tmp_path / "study/run.json").read_text())["subjects"] == 6
+    assert "painted on the atlas" in (tmp_path / "study/report.html").read_text()
