@@ -20,7 +20,6 @@ def scan(name, **tables):
             f"{folder} is missing. Set SBI_DMRI_DATA to the folder of reference data; "
             "docs/benchmarks.md says where they come from."
         )
-    mask = folder / "mask.nii.gz"
-    return sbi_dmri.load_scan(folder / "dwi.nii.gz", **tables), nib.load(
-        mask
-    ).get_fdata() > 0 if mask.exists() else None
+    mask_file = folder / "mask.nii.gz"
+    mask = nib.load(mask_file).get_fdata() > 0 if mask_file.exists() else None
+    return sbi_dmri.load_scan(folder / "dwi.nii.gz", **tables), mask

@@ -1,11 +1,11 @@
-"""Sound scans of varied protocols and anatomy."""
+"""Sound scans of varied protocols and anatomy, and a scan with only its gains mended."""
 
 import numpy as np
 from scipy import ndimage
 
 import sbi_dmri
 from sbi_dmri.acquisition.variety import random_protocol
-from sbi_dmri.scan.gains.mending import mend_gains
+from sbi_dmri.scan.gains import mend_gains
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import select_voxels
 from support.fitting import rician

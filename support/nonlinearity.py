@@ -6,7 +6,9 @@ import torch
 from sbi_dmri.simulators.lookup import model_type
 from support.fitting import rician
 
-SEED, SNR, FIBRES = 9000, 60, 1500
+SEED = 9000
+SNR = 60
+FIBRES = 1500  # in each voxel
 
 
 def fibres(tissue, index, count=FIBRES):

@@ -9,7 +9,7 @@ from sbi_dmri.design.budget import assemble
 TWO_SERIES = ((0, 3), (1000, 50), (0, 3), (2000, 50))
 SPREAD_B0 = ((0, 1), (1000, 25)) * 2 + ((0, 1), (2000, 25)) * 2 + ((0, 1),)
 
-# His §4.3.1, as b, shape and count, each with 6 b = 0; and his RMSEs of f, D_a, D_e∥ and D_e⊥ at SNR 100.
+# Coelho 2019, §4.3.1, as b, shape and count, each with 6 b = 0; and his RMSEs of f, D_a, D_e∥ and D_e⊥ at SNR 100.
 TABLE_4_1 = {
     "optimal": ([(1, 1, 30), (2, 1, 16), (2, -0.5, 34)], (0.170, 0.456, 0.509, 0.313)),
     "suboptimal": ([(1, 1, 10), (1, -0.5, 10), (2, 1, 30), (2, -0.5, 30)], (0.190, 0.496, 0.548, 0.351)),

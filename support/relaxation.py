@@ -7,7 +7,8 @@ from sbi_dmri.simulators.lookup import model_type
 from support.fitting import rician
 from support.nonlinearity import voxel_signal
 
-SEED, SNR = 9500, 50
+SEED = 9500
+SNR = 50
 WHITE = {"f": 0.45, "D_a": 2.3, "D_e_par": 1.7, "D_e_perp": 0.6, "f_w": 0.02, "T2_a": 95, "T2_e": 50}
 
 

@@ -10,13 +10,20 @@ import torch
 from sbi_dmri._runtime import cores
 from sbi_dmri.errors import InputError
 
+# By the numbers that glibc's malloc.h gives its options. The sizes are judgement, and exceed a chunk's arrays.
+_MALLOC_MEGABYTES = {
+    -1: 256,  # M_TRIM_THRESHOLD
+    -2: 64,  # M_TOP_PAD
+    -3: 32,  # M_MMAP_THRESHOLD
+}
+_MOST_THREADS = 4096  # more must be a slip of the hand; judgement
+
 
 @cache
 def _keep_freed_memory() -> None:
     """glibc hands each chunk's arrays back to the system, and taking them again costs up to a quarter of the time."""
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-        for option, megabytes in ((trim_threshold, 256), (top_pad, 64), (mmap_threshold, 32)):
+        for option, megabytes in _MALLOC_MEGABYTES.items():
             ctypes.CDLL(None).mallopt(option, megabytes << 20)
 
 
@@ -42,7 +49,7 @@ def torch_device(name: str) -> torch.device:
 def use_threads(threads: int | None) -> None:
     _keep_to_allocation()
     if threads is not None:
-        if not 1 <= threads <= 4096:
+        if not 1 <= threads <= _MOST_THREADS:
             raise InputError(f"--threads is {threads}. Give 1 or more.")
         torch.set_num_threads(threads)
         cores.requested = threads

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import cast
+from unittest import mock
 
 import hydra
 import yaml  # type: ignore[import-untyped, unused-ignore]
@@ -44,13 +45,19 @@ def main(arguments: Sequence[str]) -> None:
     saved = sys.argv
     try:
         sys.argv = ["sbi-dmri train", *_over_defaults(arguments)]
-        hydra.main(str(packaged("configs")), "train", version_base="1.3")(_job)()
+        with _help_unchecked():
+            hydra.main(str(packaged("configs")), "train", version_base="1.3")(_job)()
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(f"{_explained(error)} `sbi-dmri train --help` lists the settings.") from error
     except OSError as error:
         raise InputError(f"{error.filename} cannot be written ({error.strerror}). Choose another out.") from error
     finally:
         sys.argv = saved
+
+
+def _help_unchecked() -> contextlib.AbstractContextManager:
+    """From Python 3.14, argparse refuses one of Hydra 1.3's help texts, which is not a string."""
+    return mock.patch.object(argparse.ArgumentParser, "_check_help", lambda parser, action: None, create=True)
 
 
 def _over_defaults(arguments: Sequence[str]) -> list[str]:
@@ -91,7 +98,10 @@ def _job(settings: DictConfig) -> None:
             "SNR %-4s %-10s 50%% covers %.1f%%, 90%% covers %.1f%%, RMSE %.3g (prior alone %.3g)",
             "any" if row["snr"] is None else f"{row['snr']:.0f}",
             row["parameter"],
-            *(100 * row["coverage_50"], 100 * row["coverage_90"], row["rmse"], row["prior_rmse"]),
+            100 * row["coverage_50"],
+            100 * row["coverage_90"],
+            row["rmse"],
+            row["prior_rmse"],
         )
     log.info("Wrote %s.", out / FILE_NAME)
 

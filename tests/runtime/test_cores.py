@@ -1,4 +1,6 @@
+import builtins
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -10,25 +12,35 @@ from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="control groups are Linux's")
 @pytest.mark.parametrize(
     ("files", "slurm", "expected"),
     [
         ({}, "", 32),
         ({}, "6", 6),
-        ({"job/step/cpu.max": "max 100000", "job/cpu.max": "250000 100000"}, "6", 3),
-        ({"cpu,cpuacct/old/cpu.cfs_quota_us": "-1", "cpu,cpuacct/old/cpu.cfs_period_us": "100000"}, "0", 32),
-        ({"cpu,cpuacct/cpu.cfs_quota_us": "50000", "cpu,cpuacct/cpu.cfs_period_us": "100000"}, "", 1),
+        ({"cpu.max": "max 100000"}, "", 32),
+        ({"cpu.max": "250000 100000"}, "6", 3),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, "0", 32),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, "", 1),
     ],
 )
 def test_the_tightest_limit_on_cores_holds(tmp_path, monkeypatch, files, slurm, expected):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(32)), raising=False)
+    """On a machine of 64 cores, 32 of which the process may run on. `files` are those of a container's quota."""
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(32)))
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", slurm)
     monkeypatch.delenv("SLURM_CPUS_ON_NODE", raising=False)
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | {"proc/self/cgroup": "3:cpu,cpuacct:/old\n0::/job/step\n"}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert cores.available(tmp_path) == expected
+
+    def redirected(function):
+        return lambda path, *rest, **named: function(str(path).replace("/sys/fs/cgroup", str(tmp_path)), *rest, **named)
+
+    with monkeypatch.context() as files_of_the_test:
+        files_of_the_test.setattr(os.path, "exists", redirected(os.path.exists))
+        files_of_the_test.setattr(builtins, "open", redirected(open))
+        assert cores.available() == expected
 
 
 @pytest.mark.parametrize(("variable", "threads"), [("", None), ("3", 3), ("64", 8), ("4,2", None)])
