@@ -5,15 +5,16 @@ import torch
 
 import sbi_dmri
 from benchmarks.published.jallais_recipe import SHOWN, THETA0_TISSUE, TIME, as_tissue, interval, thesis_draws
-from sbi_dmri.flows.library import unbounded
 from sbi_dmri.flows.network import FlowConfig
-from sbi_dmri.flows.thesis import AXES, tissue_at, z_scored
+from sbi_dmri.flows.normal import probit
 from sbi_dmri.posteriors.runs import blank
 from sbi_dmri.simulators.models.sandi import Sandi
 from sbi_dmri.simulators.noise import Noise
-from sbi_dmri.training import small_batches, thesis
+from sbi_dmri.training.published import fitting, thesis
+from sbi_dmri.training.published.thesis import AXES, tissue_at, z_scored
 
-SIZE, EPOCHS = 100_000, 50
+SIZE = 100_000  # closed forms, as in both recipes
+EPOCHS = 50  # as in recipe=published
 
 
 def _untrained(joint):
@@ -23,7 +24,7 @@ def _untrained(joint):
 
 def _fit(maf, z, features, epochs):
     maf.adapt(features)
-    return small_batches.fit(maf.transform, z.numpy(), maf.standardised(features).numpy(), epochs, 0)
+    return fitting.fit(maf, z, features, epochs, seed=0)
 
 
 def _quartiles_over_deviation(features):
@@ -41,13 +42,13 @@ def order():
             maf.rotate_orders()
         tissue = model.draw(SIZE, rng)
         features = summary.closed_form(model, tissue).float()
-        _fit(maf, unbounded(model.to_unit(tissue)[0])[0], features, EPOCHS)
+        _fit(maf, probit(model.to_unit(tissue)[0]), features, EPOCHS)
         observed = summary.closed_form(model, as_tissue(THETA0_TISSUE | {"D_e": 1.0}))
         draws = posterior.sample(observed, torch.rand(1, 10_000, 2, 5, generator=rng))
         names, firsts = np.array([p.name for p in model.coordinates]), []
-        for permutation in small_batches.FlatMaf(maf.transform).orders:
+        for permutation in maf.permutations:
             firsts.append(str(names[0]))
-            names = names[permutation]
+            names = names[permutation.numpy()]
         figures[label] = {"first": firsts} | {key: interval(draws[key]) for key in SHOWN}
     return figures | {"quartiles_over_deviation": _quartiles_over_deviation(features)}
 

@@ -8,9 +8,9 @@ from scipy.optimize import least_squares
 import sbi_dmri
 from benchmarks.common import WORK, save_figure
 from sbi_dmri.cli.main import main
-from sbi_dmri.flows.thesis import AXES, tissue_at
 from sbi_dmri.summaries.rtop_lemonade import RtopLemonade
-from sbi_dmri.training import thesis
+from sbi_dmri.training.published import thesis
+from sbi_dmri.training.published.thesis import AXES, tissue_at
 from support.fitting import ideal_fit, scores
 
 # The soma is given by its radius, since C_s (617 µm² on HCP MGH) depends on the timing.
@@ -20,7 +20,8 @@ THETA0_TISSUE = {"f_n": 0.45, "f_s": 0.15, "D_n": 2.5, "C_s": 617.0, "p2": 0.5}
 TIME = 17.5  # ms, on `ideal` and `hcp_mgh`
 RANGES = dict.fromkeys(SHOWN, (0.0, 1.0)) | {p.name: (p.low, p.high) for p in AXES}  # of the thesis's prior
 PROTOCOLS = ("ideal", "hcp_mgh", "hcp_1200")
-SNR, DRAWS = 50, 10_000
+SNR = 50
+DRAWS = 10_000
 
 
 def trained(recipe="thesis"):

@@ -32,7 +32,8 @@ from sbi_dmri.summaries.projected import ProjectedFeatures
 # 2 adds model.departures. A posterior without them is still written as 1, which earlier releases read rightly.
 FORMAT_VERSION = 2
 FILE_NAME = "posterior.safetensors"
-LARGEST, LARGEST_HEADER = 2**30, 2**24  # bytes
+_LARGEST_FILE = 2**30  # bytes; judgement: the shipped checkpoints have under 3 MB
+_LARGEST_HEADER = 2**24  # bytes; judgement
 _HEADER_KEY = "sbi_dmri"
 _BASIS = [f"basis.l{degree}" for degree in DEGREES]
 
@@ -57,8 +58,8 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     try:
         with path.open("rb") as raw:
             header_size = int.from_bytes(raw.read(8), "little")
-        if header_size > LARGEST_HEADER or path.stat().st_size > LARGEST:
-            raise ValueError(f"the limits are {LARGEST >> 20} MB, and {LARGEST_HEADER >> 20} MB for its header")
+        if header_size > _LARGEST_HEADER or path.stat().st_size > _LARGEST_FILE:
+            raise ValueError(f"the limits are {_LARGEST_FILE >> 20} MB, and {_LARGEST_HEADER >> 20} MB for its header")
         with safe_open(path, "pt") as file:
             header = json.loads((file.metadata() or {})[_HEADER_KEY])
             version = int(header["format_version"])
@@ -82,7 +83,7 @@ def save(posterior: Posterior, path: Path) -> None:
             "free_water_diffusivity": model.free_water,
             "options": model.chosen,
             "fingerprint": fingerprint(model),
-            "departures": departures.VERSION * model.has_departures,
+            "departures": departures.VERSION if model.has_departures else 0,
         },
         "parameters": [asdict(p) for p in model.reported],
         "protocol": model.protocol.to_dict(),
@@ -140,18 +141,21 @@ def _model(header: dict[str, Any], model_type: type[Model] | None) -> Model:
     protocol = Protocol(**header["protocol"])
     model = model_type(protocol, stored["prior"], stored["free_water_diffusivity"], stored["options"])
     model = model.with_departures(bool(stored.get("departures")))
-    ours = [(p.name, p.scale) for p in model.reported]
-    same = ours == [(p["name"], p["scale"]) for p in header["parameters"]] and np.allclose(
-        [(p.low, p.high) for p in model.reported],
-        [(p["low"], p["high"]) for p in header["parameters"]],
-        1e-4,
-        1e-5,
-    )
+    same = _has_parameters(model, header["parameters"])
     if same and not (stored["built_in"] and catalogue.is_built_in(model_type)):
         same = same_fingerprint(fingerprint(model), stored["fingerprint"])
     if not same:
         raise InputError(f"The prior or signal of {model.name} has changed since it was trained. Train it again.")
     return model
+
+
+def _has_parameters(model: Model, stored: list[dict[str, Any]]) -> bool:
+    """Some bounds are computed, so they need only agree to within rounding."""
+    if [(p.name, p.scale) for p in model.reported] != [(p["name"], p["scale"]) for p in stored]:
+        return False
+    bounds = [(p.low, p.high) for p in model.reported]
+    stored_bounds = [(p["low"], p["high"]) for p in stored]
+    return np.allclose(bounds, stored_bounds, rtol=1e-4, atol=1e-5)
 
 
 def _damaged(path: Path, error: Exception) -> InputError:

@@ -1,9 +1,15 @@
 """From summary features to the context that both flows are conditioned on."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from sbi_dmri._runtime.kernels import linear, linear_then, suits_onednn
+
+_TAILS = (0.002, 0.998)  # the quantiles at which each feature is winsorised before it is whitened; judgement
+_INPUT_REACH = 2  # times the span of those quantiles, beyond which an input is clipped; judgement
+_RIDGE = 0.03  # judgement: the weakest directions hold little but noise, so they are not whitened in full
 
 
 class Embedding(nn.Module):
@@ -26,21 +32,22 @@ class Embedding(nn.Module):
     def adapt(self, features: Tensor) -> None:
         """Set the whitening from a sample of training features [n, features].
 
-        Each is standardised, and all are then multiplied by (R + 0.03 I)^(−1/2), where R is their correlation matrix.
+        This is regularised ZCA whitening. Each feature is winsorised, so that heavy tails do not set its scale, and
+        standardised. All are then multiplied by (R + ridge I)^(−1/2), where R is their correlation matrix.
         """
-        x = features.cpu().double()
-        low, high = torch.quantile(x, x.new_tensor([0.002, 0.998]), dim=0)
-        # Heavy tails must not set the scale, and wild inputs must not overflow the network.
-        self.low.copy_(low - 2 * (high - low))
-        self.high.copy_(high + 2 * (high - low))
+        x = features.cpu().double()  # not every device has float64 or `eigh`
+        low, high = torch.quantile(x, x.new_tensor(_TAILS), dim=0)
+        reach = _INPUT_REACH * (high - low)
+        self.low.copy_((low - reach).float())
+        self.high.copy_((high + reach).float())
         x = x.clamp(low, high)
         spread = x.std(0)
         spread = torch.where(spread > 1e-9, spread, 1.0)
         z = (x - x.mean(0)) / spread
         values, vectors = torch.linalg.eigh(z.T @ z / len(z))
-        # Only part of the way: the weakest directions hold little but noise.
-        self.whitening.copy_(vectors * (values + 0.03).rsqrt() @ vectors.T / spread[:, None])
-        self.centre.copy_(x.mean(0))
+        whitening = vectors * (values + _RIDGE).rsqrt() @ vectors.T / spread[:, None]
+        self.whitening.copy_(whitening.float())
+        self.centre.copy_(x.mean(0).float())
 
     def forward(self, features: Tensor) -> Tensor:
         x = features.clamp(self.low, self.high) - self.centre
@@ -62,8 +69,10 @@ class _Gated(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        inner = -(-3 * width // 4)
-        self.gate, self.value, self.out = nn.Linear(width, inner), nn.Linear(width, inner), nn.Linear(inner, width)
+        inner = math.ceil(3 * width / 4)
+        self.gate = nn.Linear(width, inner)
+        self.value = nn.Linear(width, inner)
+        self.out = nn.Linear(inner, width)
 
     def added_to(self, x: Tensor) -> Tensor:
         """x + out(silu(gate(y)) · value(y)), with y = x/√(1 + ⟨x²⟩)."""

@@ -1,6 +1,8 @@
 """One embedding, shared by a joint flow and a one-dimensional flow for each reported parameter."""
 
+import pkgutil
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -8,14 +10,28 @@ from torch import Tensor, nn
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows.embedding import Embedding
 from sbi_dmri.flows.joint import AutoregressiveMixture, JointFlow, spread_components
-from sbi_dmri.flows.library import MaskedAutoregressive, Spline
 from sbi_dmri.flows.mixture import Mixture
-from sbi_dmri.flows.thesis import ThesisMaf
+from sbi_dmri.flows.spline import Spline
 
-JOINT_FLOWS = ("mixture", "spline", "maf", "maf_thesis")
-PRIOR_BINS = 64
+_MAFS = ("maf", "maf_thesis")
+JOINT_FLOWS = ("mixture", "spline", *_MAFS)
+# The MAFs are kept with the recipe that trains them, which builds on this package. So they are looked up by name.
+_MAF_MAKER = "sbi_dmri.training.published:joint_flow"
+PRIOR_BINS = 64  # of each histogram of the prior; judgement, and part of the checkpoint format
 
-Pairs = tuple[list[int], list[int]]  # the places of the same parameters in two networks
+
+class Pairs(NamedTuple):
+    """The places of the same parameters in two networks."""
+
+    ours: list[int]
+    theirs: list[int]
+
+
+class Loss(NamedTuple):
+    """What to minimise, and the mean negative log densities to report: [marginals summed, joint]."""
+
+    objective: Tensor
+    reported: Tensor
 
 
 @dataclass
@@ -47,7 +63,7 @@ class FlowConfig:
 
     @property
     def is_maf(self) -> bool:
-        return self.joint in ("maf", "maf_thesis")
+        return self.joint in _MAFS
 
 
 @dataclass(frozen=True)
@@ -75,21 +91,15 @@ class Network(nn.Module):
 
     def __init__(self, config: FlowConfig, features: int, reported: int, coordinates: int) -> None:
         super().__init__()
-        self.config, self.reported, self.coordinates = config, reported, coordinates
+        self.config = config
+        self.reported = reported
+        self.coordinates = coordinates
         self.embedding = Embedding(features, config.width, config.blocks, config.gated)
         self.head = nn.Linear(config.width, 3 * config.components * reported)
         with torch.no_grad():
             self.head.weight *= 0.1
             self.head.bias.copy_(spread_components(config.components).repeat_interleave(reported))
-        self.joint: JointFlow
-        if config.joint == "mixture":
-            self.joint = AutoregressiveMixture(coordinates, config.width, config.hidden, config.components)
-        elif config.joint == "spline":
-            self.joint = Spline(coordinates, config.width, config.hidden)
-        elif config.joint == "maf_thesis":
-            self.joint = ThesisMaf(features, config.hidden)
-        else:
-            self.joint = MaskedAutoregressive(coordinates, features, config.hidden)
+        self.joint = _joint_flow(config, coordinates, features)
         self.register_buffer("log_prior", torch.zeros(reported, PRIOR_BINS))
 
     def marginals(self, features: Tensor, context: Tensor | None = None) -> Mixture:
@@ -97,7 +107,7 @@ class Network(nn.Module):
         return self._marginals(self.embedding(features) if context is None else context)
 
     def joint_context(self, features: Tensor, context: Tensor | None = None) -> Tensor:
-        if self.config.is_maf:  # the published MAF reads the features themselves
+        if self.joint.reads_features:
             return features
         return self.embedding(features) if context is None else context
 
@@ -106,25 +116,33 @@ class Network(nn.Module):
         """Take the embedding of `other`, and its flows for the parameters that both have."""
         self.embedding.load_state_dict(other.embedding.state_dict())
         for mine, theirs in zip(self.head.parameters(), other.head.parameters(), strict=True):
-            mine.unflatten(0, (-1, self.reported))[:, reported[0]] = theirs.unflatten(0, (-1, other.reported))[
-                :, reported[1]
-            ]
+            inherited = theirs.unflatten(0, (-1, other.reported))[:, reported.theirs]
+            mine.unflatten(0, (-1, self.reported))[:, reported.ours] = inherited
         if isinstance(self.joint, AutoregressiveMixture) and isinstance(other.joint, AutoregressiveMixture):
             self.joint.inherit(other.joint, *coordinates)
 
     def adapt(self, features: Tensor) -> None:
         self.embedding.adapt(features)
 
-    def loss(self, features: Tensor, targets: Targets) -> tuple[Tensor, Tensor]:
-        """What to minimise, and the mean negative log densities: [marginals summed, joint]."""
+    def loss(self, features: Tensor, targets: Targets) -> Loss:
         context = self.embedding(features)
-        densities = self._marginals(context).log_prob(targets.marginal.T)
-        marginal_loss = -(densities if targets.known is None else densities * targets.known.T).mean(1).sum()
-        objective = joint_loss = 0 * marginal_loss
+        log_densities = self._marginals(context).log_prob(targets.marginal.T)
+        if targets.known is not None:
+            log_densities = log_densities * targets.known.T
+        marginal_loss = -log_densities.mean(1).sum()
+        joint_objective = joint_loss = 0 * marginal_loss
         if targets.joint is not None:
-            objective, joint_loss = self.joint.loss(targets.joint, context, targets.free)
-        return marginal_loss + objective, torch.stack([marginal_loss, joint_loss]).detach()
+            joint_objective, joint_loss = self.joint.loss(targets.joint, context, targets.free)
+        return Loss(marginal_loss + joint_objective, torch.stack([marginal_loss, joint_loss]).detach())
 
     def _marginals(self, context: Tensor) -> Mixture:
         raw = torch.addmm(self.head.bias[:, None], self.head.weight, context.T)
         return Mixture.from_raw(raw.unflatten(0, (-1, self.reported)))
+
+
+def _joint_flow(config: FlowConfig, coordinates: int, features: int) -> JointFlow:
+    if config.joint == "mixture":
+        return AutoregressiveMixture(coordinates, config.width, config.hidden, config.components)
+    if config.joint == "spline":
+        return Spline(coordinates, config.width, config.hidden)
+    return pkgutil.resolve_name(_MAF_MAKER)(config.joint, coordinates, features, config.hidden)

@@ -12,7 +12,7 @@ from torch import Tensor
 from sbi_dmri.acquisition import matching
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
-from sbi_dmri.flows.network import PRIOR_BINS, FlowConfig, Network, Targets
+from sbi_dmri.flows.network import PRIOR_BINS, FlowConfig, Loss, Network, Targets
 from sbi_dmri.simulators.fingerprint import fingerprint, same_fingerprint
 from sbi_dmri.simulators.model import FREE_WATER, Model
 from sbi_dmri.simulators.noise import Noise
@@ -20,7 +20,11 @@ from sbi_dmri.simulators.prior import Parameter, Tissue
 from sbi_dmri.summaries.features import Features
 from sbi_dmri.summaries.projected import ProjectedFeatures
 
-_IN_CACHE = 4096  # voxels
+_IN_CACHE = 4096  # voxels; judgement: the embedding of this many stays in the processor's cache
+_PRIOR_DRAWS = 2**15  # in each round of measuring the prior; judgement
+_PRIOR_ROUNDS = 4  # with the above, about 2,000 draws in a bin, which gives its density to 2%
+_CUBE_ROUNDING = 1e-6  # how far float32 may put a point on the prior's bound outside the cube; judgement
+_OTHER_CHECKPOINT = "Leave out --checkpoint, and one is found for this scan."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +78,11 @@ class Posterior:
         return bool(self.training.get("config", {}).get("protocols"))
 
     @property
+    def is_fine_tuned(self) -> bool:
+        """Whether its training starts, or started, from the weights of another posterior."""
+        return "start" in self.training
+
+    @property
     def device(self) -> torch.device:
         return self.network.log_prior.device
 
@@ -92,18 +101,17 @@ class Posterior:
     def measure_prior(self, rng: torch.Generator) -> None:
         """Set the network's histograms of the prior's marginals."""
         flat = [p in self.model.prior.blocks for p in self.marginal_parameters]
-        rounds = 1 if all(flat) else 4
-        targets = torch.cat([self.prior_targets(self.model.draw(2**15, rng)) for _ in range(rounds)])
+        rounds = 1 if all(flat) else _PRIOR_ROUNDS
+        targets = torch.cat([self.prior_targets(self.model.draw(_PRIOR_DRAWS, rng)) for _ in range(rounds)])
         for row, values, is_flat in zip(self.network.log_prior, targets.T.cpu(), flat, strict=True):
             counts = torch.histc(values[values.isfinite()], PRIOR_BINS, 0, 1) + 1
-            row.copy_(0 * counts if is_flat else (counts / counts.mean()).log())
+            row.copy_(torch.zeros_like(counts) if is_flat else (counts / counts.mean()).log())
 
     def lesson(self, tissue: Tissue, features: Tensor) -> tuple[Tensor, Targets]:
         """The network's inputs for simulated voxels, and its right answers."""
         return features, Targets(self.prior_targets(tissue), self.model.to_unit(tissue)[0].clamp(0, 1))
 
-    def loss(self, tissue: Tissue, features: Tensor) -> tuple[Tensor, Tensor]:
-        """As `Network.loss`."""
+    def loss(self, tissue: Tissue, features: Tensor) -> Loss:
         return self.network.loss(*self.lesson(tissue, features))
 
     def count_probabilities(self, features: Tensor) -> dict[str, Tensor]:
@@ -128,13 +136,13 @@ class Posterior:
     @torch.no_grad()
     def log_prob(self, features: Tensor, tissue: Tissue) -> Tensor:
         """The joint density over the model's `coordinates`, in their own units; −∞ outside the prior."""
-        return self.in_own_units(lambda u: self.network.joint.log_prob(u, self.network.joint_context(features)), tissue)
+        context = self.network.joint_context(features)
+        return self.in_own_units(lambda u: self.network.joint.log_prob(u, context), tissue)
 
     def in_own_units(self, log_density: Callable[[Tensor], Tensor], tissue: Tissue) -> Tensor:
         """A `log_density` on the prior's cube as one over the parameters, at `tissue`."""
         u, log_jacobian = self.model.to_unit(tissue)
-        inside = ((u >= -1e-6) & (u <= 1 + 1e-6)).all(1)
-        return torch.where(inside, log_density(u.nan_to_num().clamp(0, 1)) + log_jacobian, -torch.inf)
+        return torch.where(in_cube(u), log_density(u.nan_to_num().clamp(0, 1)) + log_jacobian, -torch.inf)
 
     def set_up(self, model: Model, noise: Noise) -> "Posterior":
         """A posterior for any protocol, on that of `model` and with that noise."""
@@ -150,33 +158,44 @@ class Posterior:
 
         Only a posterior for any protocol takes another `noise`.
         """
-        summary = self.features.summary
         check_same_model(self.model.name, model.name, source)
-        ratio = model.free_water / self.model.free_water
-        remedy = "Leave out --checkpoint, and one is found for this scan."
         if self.serves_any_protocol:
             expected = type(self.model)(model.protocol, self.model.prior_changes, model.free_water, self.model.chosen)
             if (expected.prior.parameters, expected.chosen) != (model.prior.parameters, model.chosen):
-                raise InputError(f"{source} was trained with another prior or other options. {remedy}")
+                raise InputError(f"{source} was trained with another prior or other options. {_OTHER_CHECKPOINT}")
             return self.set_up(model, noise or self.noise)
-        if cause := matching.difference(self.protocol, model.protocol, ratio, self.is_timed, summary.across_shells):
-            raise InputError(f"{source} was trained for another protocol: {cause}. {remedy}")
+        self._check_equivalent(model, source)
+        features = self.features.on(model)
+        if features.summary.names != self.features.summary.names:
+            raise InputError(f"{source} needs summary statistics that this scan does not give. {_OTHER_CHECKPOINT}")
+        return replace(self, model=model, features=features)
+
+    def _check_equivalent(self, model: Model, source: str) -> None:
+        """Refuse another protocol, options, signal or prior, apart from a scaling of all diffusivities."""
+        ratio = model.free_water / self.model.free_water
+        across_shells = self.features.summary.across_shells
+        if cause := matching.difference(self.protocol, model.protocol, ratio, self.is_timed, across_shells):
+            raise InputError(f"{source} was trained for another protocol: {cause}. {_OTHER_CHECKPOINT}")
         if model.chosen != self.model.chosen:
-            raise InputError(f"{source} was trained with the options {self.model.chosen}. {remedy}")
+            raise InputError(f"{source} was trained with the options {self.model.chosen}. {_OTHER_CHECKPOINT}")
         if type(model) is not type(self.model) and (
             list(model.prior.parameters) != list(self.model.prior.parameters)
             or not same_fingerprint(fingerprint(model), fingerprint(self.model))
         ):
             raise InputError(f"The model {model.name} has changed since its posterior was trained. Train it again.")
-        for name, ours in self.model.prior.parameters.items():
-            ours, theirs = ours.scaled(ratio), model.prior.parameters[name]
+        for name, trained in self.model.prior.parameters.items():
+            ours = trained.scaled(ratio)
+            theirs = model.prior.parameters[name]
             slack = self.model.bound_tolerances.get(name, 1e-6) * max(abs(ours.low), abs(ours.high))
             if abs(ours.low - theirs.low) > slack or abs(ours.high - theirs.high) > slack:
-                raise InputError(f"{source} was trained with {name} from {ours.low:g} to {ours.high:g}. {remedy}")
-        features = self.features.on(model)
-        if features.summary.names != summary.names:
-            raise InputError(f"{source} needs summary statistics that this scan does not give. {remedy}")
-        return replace(self, model=model, features=features)
+                raise InputError(
+                    f"{source} was trained with {name} from {ours.low:g} to {ours.high:g}. {_OTHER_CHECKPOINT}"
+                )
+
+
+def in_cube(u: Tensor) -> Tensor:
+    """Whether each point [n, coordinates] lies within the prior."""
+    return ((u >= -_CUBE_ROUNDING) & (u <= 1 + _CUBE_ROUNDING)).all(1)
 
 
 def check_same_model(trained: str, wanted: str, source: str = "The posterior") -> None:

@@ -2,22 +2,29 @@
 
 import math
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.simulators.prior import Tissue
-from sbi_dmri.training.calibration import ranks_of, scored
+from sbi_dmri.training.calibration import Ranks, ranks_of, scored
 from sbi_dmri.training.simulation import Stream, generator, noisy_signals
 
-SIMULATIONS = 4000
-MARGINS = {50: 0.05, 90: 0.03}  # how far each interval's coverage may be from its level
-MOST_SLACK = 0.03
-GROSS_MARGIN, _FEWER, _JOINT_DRAWS = 0.08, 800, 19  # for joint draws and the cleanest voxels; their simulations
-_RANDOM_FEATURES, _RIDGES = 160, (1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+SIMULATIONS = 4000  # coverages of 50% and 90% then have standard errors of 0.008 and 0.005
+MARGINS = {50: 0.05, 90: 0.03}  # how far each interval's coverage may be from its level; judgement: 6 standard errors
+MOST_SLACK = 0.03  # share of a posterior mean's error; judgement
+
+# Joint draws and the cleanest voxels are checked only for gross faults.
+_GROSS_SIMULATIONS = 800  # a coverage of 90% then has a standard error of 0.011
+_GROSS_MARGIN = 0.08  # how far below 90% it may be; judgement
+_JOINT_DRAWS = 19  # the range of 19 draws holds a twentieth nine times in ten
+
+_RANDOM_FEATURES = 160  # of the regression that measures slack; judgement
+_RIDGES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)  # its penalties, of which the best is taken; judgement
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,13 @@ class NoiseLevels:
         )
 
 
+class _Simulations(NamedTuple):
+    tissue: Tissue
+    signal: Tensor
+    sigma_estimate: Tensor
+    features: Tensor
+
+
 @torch.no_grad()
 def check(posterior: Posterior, levels: NoiseLevels | None) -> dict[str, Any]:
     """Coverage, error and slack by parameter, and the `failures` among them, worst first.
@@ -45,43 +59,23 @@ def check(posterior: Posterior, levels: NoiseLevels | None) -> dict[str, Any]:
     Slack is the share of a posterior mean's error that a regression on the same simulations removes, left out
     one at a time. A blunt posterior is calibrated too, and only this tells it from a sharp one.
     """
-    noise, rng = posterior.noise, generator(0, Stream.FITNESS, 0, posterior.device)
-    if levels is not None and noise.known:
-        levels = NoiseLevels(*map(noise.nearest_snr, (levels.low, levels.high, levels.top)), error=levels.error)  # type: ignore[misc]
-    else:
-        levels = NoiseLevels(noise.snr_min, noise.snr_max, noise.snr_max, 0)
-    tissue, signal, sigma_estimate, features = _simulate(
-        posterior, levels.low, levels.high, levels.error, SIMULATIONS, rng
-    )
-    ranked = ranks_of(posterior, tissue, features, rng)
-    means, truths = (torch.stack([columns[i] for columns in ranked.values()], 1) for i in (1, 2))
-    seen = [posterior.features.invariants(signal), means, sigma_estimate[:, :1].log() * noise.known]
-    slack = _slack(torch.cat(seen, 1).cpu(), (truths - means).cpu())
-    rows = {row.pop("parameter"): row | {"slack": x} for row, x in zip(scored(ranked, None), slack, strict=True)}
-    joint = _joint_coverage(posterior, tissue, features, rng)
-    clean_tissue, _, _, clean = (
-        _simulate(posterior, levels.high, levels.top, levels.error, _FEWER, rng)
-        if noise.known
-        else (tissue, 0, 0, features)
-    )
-    cleanest = {
-        row["parameter"]: row["coverage_90"] for row in scored(ranks_of(posterior, clean_tissue, clean, rng), None)
-    }
-    faults = []  # how many times its limit each is out by, and what it is
+    rng = generator(0, Stream.FITNESS, 0, posterior.device)
+    levels = _served_levels(posterior.noise, levels)
+    usual = _simulate(posterior, levels.low, levels.high, levels.error, SIMULATIONS, rng)
+    ranked = ranks_of(posterior, usual.tissue, usual.features, rng)
+    slack = _slack(posterior, usual, ranked)
+    joint = _joint_coverage(posterior, usual, rng)
+    clean = usual
+    if posterior.noise.known:
+        clean = _simulate(posterior, levels.high, levels.top, levels.error, _GROSS_SIMULATIONS, rng)
+    cleanest = _by_parameter(ranks_of(posterior, clean.tissue, clean.features, rng))
+
+    rows = _by_parameter(ranked)
     for name, row in rows.items():
-        del row["snr"], row["n"]
-        row |= {"coverage_90_joint": joint[name], "coverage_90_cleanest": cleanest[name]}
-        for level, margin in MARGINS.items():
-            covered = row[f"coverage_{level}"]
-            faults.append(
-                (abs(covered - level / 100) / margin, f"the {level}% intervals of {name} cover {covered:.1%}")
-            )
-        faults.append((row["slack"] / MOST_SLACK, f"the error of {name} could be {row['slack']:.1%} lower"))
-        for where, covered in (("its joint draws", joint[name]), ("the cleanest voxels", cleanest[name])):
-            faults.append(
-                ((0.9 - covered) / GROSS_MARGIN, f"the 90% intervals of {name} cover {covered:.1%} in {where}")
-            )
-    failures = [text for excess, text in sorted(faults, reverse=True) if not excess <= 1 + 1e-6]
+        row["slack"] = slack[name]
+        row["coverage_90_joint"] = joint[name]
+        row["coverage_90_cleanest"] = cleanest[name]["coverage_90"]
+    failures = _failures(rows)
     return {
         "passed": not failures,
         "failures": failures,
@@ -91,41 +85,87 @@ def check(posterior: Posterior, levels: NoiseLevels | None) -> dict[str, Any]:
     }
 
 
+def _served_levels(noise: Noise, levels: NoiseLevels | None) -> NoiseLevels:
+    """The scan's levels within the posterior's range of SNRs; if σ is unknown, all of that range."""
+    if levels is None or not noise.known:
+        return NoiseLevels(noise.snr_min, noise.snr_max, noise.snr_max, 0)
+    low, high, top = map(noise.nearest_snr, (levels.low, levels.high, levels.top))
+    return NoiseLevels(low, high, top, levels.error)
+
+
 def _simulate(
     posterior: Posterior, low: float, high: float, error: float, n: int, rng: torch.Generator
-) -> tuple[Tissue, Tensor, Tensor, Tensor]:
-    """Tissues, their signals at SNRs from `low` to `high`, σ as it is told, and the features."""
+) -> _Simulations:
+    """At SNRs from `low` to `high`, with σ told to within the relative `error`."""
     noise = posterior.noise
     sigma = 1 / replace(noise, snr_min=low, snr_max=high).draw_snr(n, rng)
-    tissue, sigma_estimate = posterior.model.draw(n, rng), noise.draw_estimate(sigma, rng, error)
+    tissue = posterior.model.draw(n, rng)
+    sigma_estimate = noise.draw_estimate(sigma, rng, error)
     signal = noisy_signals(posterior.model, noise, tissue, sigma, rng)
-    return tissue, signal, sigma_estimate, posterior.features(signal, sigma_estimate)
+    return _Simulations(tissue, signal, sigma_estimate, posterior.features(signal, sigma_estimate))
 
 
-def _joint_coverage(posterior: Posterior, tissue: Tissue, features: Tensor, rng: torch.Generator) -> dict[str, float]:
-    """The range of 19 draws holds a twentieth nine times in ten."""
-    uniform = torch.rand(_FEWER, _JOINT_DRAWS, 2, posterior.network.coordinates, generator=rng, device=rng.device)
-    return {
-        name: round(
-            float(((x.amin(1) <= tissue[name][:_FEWER]) & (tissue[name][:_FEWER] <= x.amax(1))).float().mean()), 4
-        )
-        for name, x in posterior.sample(features[:_FEWER], uniform).items()
-    }
+def _by_parameter(ranked: dict[str, Ranks]) -> dict[str, dict[str, float]]:
+    figures = ("coverage_50", "coverage_90", "rmse", "prior_rmse")
+    return {row["parameter"]: {key: row[key] for key in figures} for row in scored(ranked, None)}
 
 
-def _slack(seen: Tensor, errors: Tensor) -> list[float]:
-    """By ridge regression on `seen` [n, features] and random functions of it; `errors` is [n, parameters].
+def _failures(rows: dict[str, dict[str, float]]) -> list[str]:
+    faults = []  # how many times its limit each is out by, and what it is
+    for name, row in rows.items():
+        for level, margin in MARGINS.items():
+            covered = row[f"coverage_{level}"]
+            excess = abs(covered - level / 100) / margin
+            faults.append((excess, f"the {level}% intervals of {name} cover {covered:.1%}"))
+        faults.append((row["slack"] / MOST_SLACK, f"the error of {name} could be {row['slack']:.1%} lower"))
+        for key, where in (("coverage_90_joint", "its joint draws"), ("coverage_90_cleanest", "the cleanest voxels")):
+            excess = (0.9 - row[key]) / _GROSS_MARGIN
+            faults.append((excess, f"the 90% intervals of {name} cover {row[key]:.1%} in {where}"))
+    # A figure that is at its limit but for rounding passes, and NaN fails.
+    return [text for excess, text in sorted(faults, reverse=True) if not excess <= 1 + 1e-6]
 
-    slack = 1 − rms(r_i/(1 − h_ii))/rms(errors) at the best ridge, where r is the residual and h the hat matrix.
+
+def _joint_coverage(posterior: Posterior, made: _Simulations, rng: torch.Generator) -> dict[str, float]:
+    """How often the range of a voxel's joint draws holds its truth."""
+    n = _GROSS_SIMULATIONS
+    uniform = torch.rand(n, _JOINT_DRAWS, 2, posterior.network.coordinates, generator=rng, device=rng.device)
+    coverage = {}
+    for name, draws in posterior.sample(made.features[:n], uniform).items():
+        truth = made.tissue[name][:n]
+        held = (draws.amin(1) <= truth) & (truth <= draws.amax(1))
+        coverage[name] = round(float(held.float().mean()), 4)
+    return coverage
+
+
+def _slack(posterior: Posterior, made: _Simulations, ranked: dict[str, Ranks]) -> dict[str, float]:
+    """By a regression on the signal's invariants, the posterior means and, if the posterior is told it, ln σ."""
+    means = torch.stack([columns.mean for columns in ranked.values()], 1)
+    truths = torch.stack([columns.truth for columns in ranked.values()], 1)
+    log_sigma = made.sigma_estimate[:, :1].log()
+    if not posterior.noise.known:
+        log_sigma = torch.zeros_like(log_sigma)
+    regressors = torch.cat([posterior.features.invariants(made.signal), means, log_sigma], 1)
+    shares = _predictable_share(regressors.cpu(), (truths - means).cpu())
+    return {name: round(share, 4) for name, share in zip(ranked, shares.tolist(), strict=True)}
+
+
+def _predictable_share(regressors: Tensor, errors: Tensor) -> Tensor:
+    """Of `errors` [n, parameters], by ridge regression on `regressors` [n, features] and random functions of them.
+
+    It is 1 − rms(r_i/(1 − h_ii))/rms(errors) at the best ridge. With the residuals r and the hat matrix h, those
+    quotients are the leave-one-out residuals.
     """
-    x = ((seen - seen.mean(0)) / (seen.std(0) + 1e-9)).clamp(-5, 5)
+    x = ((regressors - regressors.mean(0)) / (regressors.std(0) + 1e-9)).clamp(-5, 5)
     mixing = torch.randn(x.shape[1] + 1, _RANDOM_FEATURES, generator=torch.Generator().manual_seed(0))
-    x = torch.cat([x, (x @ mixing[1:] / x.shape[1] ** 0.5 + mixing[0]).tanh()], 1)
-    values, vectors = torch.linalg.eigh((x.T @ x).double() / len(x))
-    z, left = x @ vectors.float(), []
+    random_features = (x @ mixing[1:] / x.shape[1] ** 0.5 + mixing[0]).tanh()
+    x = torch.cat([x, random_features], 1)
+    variances, axes = torch.linalg.eigh((x.T @ x).double() / len(x))
+    components = x @ axes.float()
+    left_out_errors = []
     for ridge in _RIDGES:
-        weights = (1 / (len(x) * (values.clamp_min(0) + ridge))).float()
-        residuals = errors - z @ (weights[:, None] * (z.T @ errors))
-        left.append((residuals / (1 - z.square() @ weights)[:, None]).square().mean(0))
-    shares = 1 - (torch.stack(left).amin(0) / errors.square().mean(0)).sqrt()
-    return [round(share, 4) for share in shares.clamp_min(0).tolist()]
+        weights = (1 / (len(x) * (variances.clamp_min(0) + ridge))).float()
+        residuals = errors - components @ (weights[:, None] * (components.T @ errors))
+        leverage = components.square() @ weights
+        left_out_errors.append((residuals / (1 - leverage)[:, None]).square().mean(0))
+    least = torch.stack(left_out_errors).amin(0)
+    return (1 - (least / errors.square().mean(0)).sqrt()).clamp_min(0)

@@ -41,8 +41,10 @@ def as_posterior(
     given: PosteriorLike | Posterior, model: ModelLike | None = None, ideal_tissue: bool = False
 ) -> Posterior:
     """`ideal_tissue` chooses between the two shipped posteriors that a model's name may stand for."""
+    if isinstance(given, TrainedPosterior):
+        return given._inner
     if not isinstance(given, str | Path):
-        return given._inner if isinstance(given, TrainedPosterior) else given
+        return given
     if str(given) in shipped.MODELS and not Path(given).exists():
         given = shipped.folder(str(given), not ideal_tissue)
     return checkpoint.load(Path(given), None if model is None else model_type(model))

@@ -20,7 +20,10 @@ from sbi_dmri.simulators.noise import Noise
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `fit` that describe the posterior. A model's file is run, and a checkpoint read, once."""
+    """The arguments of `fit` that describe the posterior. A model's file is run, and a checkpoint read, once.
+
+    A fit calls `check_against` before it prepares the scan, and then `model_for` and `posterior_for`.
+    """
 
     model: ModelLike | None
     posterior: PosteriorLike | None
@@ -46,61 +49,54 @@ class Request:
 
     @cached_property
     def given(self) -> Posterior | None:
-        return (
-            None
-            if self.posterior is None
-            else as_posterior(self.posterior, None if self.model is None else self.kind, self.ideal_tissue)
-        )
+        if self.posterior is None:
+            return None
+        return as_posterior(self.posterior, None if self.model is None else self.kind, self.ideal_tissue)
 
     @property
     def trained_for(self) -> tuple[str, Noise] | None:
         """As in the scan's `Settings`."""
-        return None if self.given is None or self.given.serves_any_protocol else (self._source, self.given.noise)
+        if self.given is None or self.given.serves_any_protocol:
+            return None
+        return self._source, self.given.noise
 
     def check_against(self, noise: Noise | str | None) -> None:
         """Refuse a noise or summary that the given posterior cannot take."""
+        if self.given is None:
+            return
         remedy = "Leave out that option, or the checkpoint."
-        if self.trained_for and noise is not None:
-            trained = self.trained_for[1]
-            asked = (noise.kind, noise.coils, noise.scatter) if isinstance(noise, Noise) else (noise,)
-            if asked != (trained.kind, trained.coils, trained.scatter)[: len(asked)]:
-                raise InputError(
-                    f"{self._source} was trained for {trained.kind} noise, {trained.coils} coil(s), scatter "
-                    f"{trained.scatter:g}. {remedy}"
-                )
-        if self.ideal_tissue and self.given is not None and self.given.model.has_departures:
+        trained = self.given.noise
+        if noise is not None and not self.given.serves_any_protocol and not _is_like(noise, trained):
+            raise InputError(
+                f"{self._source} was trained for {trained.kind} noise, {trained.coils} coil(s), scatter "
+                f"{trained.scatter:g}. {remedy}"
+            )
+        if self.ideal_tissue and self.given.model.has_departures:
             raise InputError(
                 f"{self._source} was trained with departures from the model, not for ideal tissue. {remedy}"
             )
-        if self.given is not None and self.summary not in (None, name := self.given.features.summary.name):
-            raise InputError(f"{self._source} was trained on the summary {name}. {remedy}")
+        summary = self.given.features.summary.name
+        if self.summary not in (None, summary):
+            raise InputError(f"{self._source} was trained on the summary {summary}. {remedy}")
 
     def model_for(self, scan: Scan) -> Model:
-        """A posterior that is given keeps the tissue that it was trained for."""
-        return self._as_published(scan).with_departures(
-            self.given.model.has_departures if self.given else not self.ideal_tissue
-        )
-
-    def _as_published(self, scan: Scan) -> Model:
+        """A posterior that is given keeps the tissue that it was trained for, and supplies what was not asked for."""
         if self.given is None:
-            return self.kind(
-                scan.protocol, self.prior, FREE_WATER if scan.free_water is None else scan.free_water, self.options
-            )
+            free_water = FREE_WATER if scan.free_water is None else scan.free_water
+            return self.kind(scan.protocol, self.prior, free_water, self.options).with_departures(not self.ideal_tissue)
         trained = self.given.model
         check_same_model(trained.name, self.kind.name)
-        prior, options = trained.prior_changes | dict(self.prior or {}), trained.chosen | (self.options or {})
-        return self.kind(
-            scan.protocol, prior, trained.free_water if scan.free_water is None else scan.free_water, options
-        )
+        prior = trained.prior_changes | dict(self.prior or {})
+        options = trained.chosen | (self.options or {})
+        free_water = trained.free_water if scan.free_water is None else scan.free_water
+        return self.kind(scan.protocol, prior, free_water, options).with_departures(trained.has_departures)
 
     def posterior_for(self, scan: Scan, model: Model) -> selection.Choice:
-        levels = None
-        if scan.sigma is not None:
-            error = np.broadcast_to(scan.sigma.error, len(scan.status))[scan.usable]
-            levels = NoiseLevels.of(np.asarray(scan.snr()), error)
+        levels = _noise_levels(scan)
         if self.given is None:
             return selection.choose(model, scan.noise, self.summary, self.steps, levels, self.device, self.progress)
-        return selection.given(self.given.transferred(model, self._source, scan.noise), self._path, levels, self.device)
+        posterior = self.given.transferred(model, self._source, scan.noise)
+        return selection.given(posterior, self._path, levels, self.device)
 
     @property
     def _path(self) -> Path | None:
@@ -109,3 +105,16 @@ class Request:
     @property
     def _source(self) -> str:
         return str(self._path or "The posterior")
+
+
+def _is_like(asked: Noise | str, trained: Noise) -> bool:
+    if isinstance(asked, Noise):
+        return (asked.kind, asked.coils, asked.scatter) == (trained.kind, trained.coils, trained.scatter)
+    return asked == trained.kind
+
+
+def _noise_levels(scan: Scan) -> NoiseLevels | None:
+    if scan.sigma is None:
+        return None
+    error = np.broadcast_to(scan.sigma.error, len(scan.status))[scan.usable]
+    return NoiseLevels.of(np.asarray(scan.snr()), error)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from rich.console import Console
@@ -13,15 +14,22 @@ from rich.progress import TextColumn, TimeElapsedColumn
 from sbi_dmri.flows.assembly import untrained as untrained_posterior
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.flows.posterior import Posterior
-from sbi_dmri.posteriors import cache, shipped
+from sbi_dmri.posteriors import cache
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.summaries.catalogue import summary_named
 from sbi_dmri.summaries.features import Features
 from sbi_dmri.training import loop
 from sbi_dmri.training.config import TrainerConfig, settled
+from sbi_dmri.training.recipes import recipe_for
 
 log = logging.getLogger("sbi_dmri")
+
+
+class Obtained(NamedTuple):
+    posterior: Posterior
+    path: Path
+    was_cached: bool
 
 
 def blank(model: Model, noise: Noise, summary: str | None, flow: FlowConfig, seed: int = 0) -> Posterior:
@@ -29,25 +37,27 @@ def blank(model: Model, noise: Noise, summary: str | None, flow: FlowConfig, see
     return untrained_posterior(model, features, flow, seed)
 
 
-def from_cache(
-    untrained: Posterior, steps: int | None, device: torch.device, progress: bool
-) -> tuple[Posterior, Path, bool]:
-    """The posterior, its file, and whether it was in the cache already."""
-    tuning = "start" in untrained.training
-    config = shipped.FINE_TUNING if tuning else settled(TrainerConfig(steps=steps), untrained.model)
+def from_cache(untrained: Posterior, steps: int | None, device: torch.device, progress: bool) -> Obtained:
+    """`train_once`, with the usual settings."""
+    config = settled(TrainerConfig(steps=steps), untrained.model)
+    notice = (
+        f"There is no posterior yet for {untrained.model.name} on this protocol, so one is trained now. That takes a "
+        "few minutes"
+    )
+    return train_once(untrained, config, notice, device, progress)
 
-    def train_it(state: Path) -> Posterior:
-        plan = (
-            f"There is no posterior yet for {untrained.model.name} on this protocol, so one is trained now. That "
-            "takes a few minutes"
-        )
-        log.info("%s, once: it is cached in %s.", "That takes up to a minute" if tuning else plan, state.parent)
-        return optimise(untrained, config, device, state, progress)
 
-    posterior, path, cached = cache.obtain(untrained, config, train_it)
-    if cached:
-        log.info("Using the cached posterior %s.", path)
-    return posterior, path, cached
+def train_once(
+    untrained: Posterior, config: TrainerConfig, notice: str, device: torch.device, progress: bool
+) -> Obtained:
+    """The cached posterior, which is trained first if there is none. The user is then given `notice` of the wait."""
+    with cache.entry(untrained, config) as entry:
+        if entry.found is not None:
+            log.info("Using the cached posterior %s.", entry.path)
+            return Obtained(entry.found, entry.path, was_cached=True)
+        log.info("%s, once: it is cached in %s.", notice, entry.path.parent)
+        trained = optimise(untrained, config, device, entry.state, progress)
+        return Obtained(entry.store(trained), entry.path, was_cached=False)
 
 
 def optimise(
@@ -56,7 +66,7 @@ def optimise(
     posterior.network.to(device)
     assert config.steps is not None
     with _progress_bar(config.steps, progress) as bar:
-        return loop.train(posterior, config, state, bar)
+        return loop.train(posterior, config, state, bar, recipe_for(posterior, config))
 
 
 @contextmanager
@@ -74,7 +84,8 @@ def _progress_bar(steps: int, show: bool) -> Iterator[loop.Progress | None]:
         reported = {0}
 
         def tell(step: int, loss: float) -> None:
-            if (tenth := 10 * step // steps) not in reported:
+            tenth = 10 * step // steps
+            if tenth not in reported:
                 reported.add(tenth)
                 log.info("Training: %d%% (step %d of %d), loss %.2f", 10 * tenth, step, steps, loss)
 

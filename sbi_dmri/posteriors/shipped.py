@@ -14,7 +14,7 @@ from sbi_dmri.summaries.projected import ProjectedFeatures, obstacle
 from sbi_dmri.training.config import TrainerConfig
 
 MODELS = ("standard", "sandi", "noddi", "nexi", "sandix")
-FINE_TUNING = TrainerConfig(steps=1000, learning_rate=0.0007, check_size=4000)
+FINE_TUNING = TrainerConfig(steps=1000, learning_rate=0.0007, check_size=4000)  # judgement
 
 
 def packaged(name: str) -> Path:
@@ -44,8 +44,9 @@ def starting_point(start: Posterior, model: Model, noise: Noise) -> Posterior:
     """A posterior of `model`, whatever its prior, with as many of the weights of `start` as fit."""
     assert isinstance(start.features, ProjectedFeatures)
     posterior = untrained(model, ProjectedFeatures(model, noise, start.features.basis), start.network.config)
-    shared = _pairs(model.reported, start.model.reported), _pairs(model.coordinates, start.model.coordinates)
-    posterior.network.inherit(start.network, *shared)
+    reported = _pairs(model.reported, start.model.reported)
+    coordinates = _pairs(model.coordinates, start.model.coordinates)
+    posterior.network.inherit(start.network, reported, coordinates)
     posterior.training["start"] = checkpoint.digest(start)
     return posterior
 
@@ -53,4 +54,4 @@ def starting_point(start: Posterior, model: Model, noise: Noise) -> Posterior:
 def _pairs(ours: list[Parameter], theirs: list[Parameter]) -> Pairs:
     places = {p.name: index for index, p in enumerate(theirs)}
     shared = [index for index, p in enumerate(ours) if p.name in places]
-    return shared, [places[ours[index].name] for index in shared]
+    return Pairs(shared, [places[ours[index].name] for index in shared])

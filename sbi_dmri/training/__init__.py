@@ -1,1 +1,1 @@
-"""The training loop, its configuration, its calibration check and the cache."""
+"""Training a posterior: its settings, its simulations, the loop with its recipes, and the check of calibration."""

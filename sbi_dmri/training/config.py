@@ -8,6 +8,23 @@ from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.simulators.model import FREE_WATER, Model
 from sbi_dmri.simulators.noise import Noise
 
+# The length of a training, unless one is asked for. All are judgement.
+_STEPS = 5000
+_FEWEST_FASCICLE_STEPS = 1000
+_MOST_FASCICLE_STEPS = 3000
+_FASCICLE_BUDGET = 1_500_000  # steps × volumes
+
+_POSITIVE = (
+    "steps",
+    "batch_size",
+    "reuse",
+    "round_size",
+    "learning_rate",
+    "check_size",
+    "closed_form_size",
+    "max_epochs",
+)
+
 
 @dataclass
 class TrainerConfig:
@@ -41,18 +58,10 @@ class TrainerConfig:
         for name, choices in {"recipe": ("simulate", "published"), "optimizer": ("soap", "adam")}.items():
             if getattr(self, name) not in choices:
                 raise InputError(f"trainer.{name} is {getattr(self, name)!r}. Choose {' or '.join(choices)}.")
-        for name in (
-            "steps",
-            "batch_size",
-            "reuse",
-            "round_size",
-            "learning_rate",
-            "check_size",
-            "closed_form_size",
-            "max_epochs",
-        ):
-            if getattr(self, name) is not None and not getattr(self, name) > 0:
-                raise InputError(f"trainer.{name} is {getattr(self, name)}. Give a positive number.")
+        for name in _POSITIVE:
+            value = getattr(self, name)
+            if value is not None and not value > 0:
+                raise InputError(f"trainer.{name} is {value}. Give a positive number.")
         if not 0 <= self.seed < 2**63:
             raise InputError(f"The seed is {self.seed}. Give a whole number from 0.")
 
@@ -60,8 +69,8 @@ class TrainerConfig:
 def default_steps(model: Model) -> int:
     """Fascicles are fitted in every simulation, which is slow; but that leaves less to learn."""
     if model.has_fascicles:
-        return int(min(max(1_500_000 / len(model.protocol), 1000), 3000))
-    return 5000
+        return min(max(_FASCICLE_BUDGET // len(model.protocol), _FEWEST_FASCICLE_STEPS), _MOST_FASCICLE_STEPS)
+    return _STEPS
 
 
 def settled(config: TrainerConfig, model: Model) -> TrainerConfig:

@@ -1,11 +1,11 @@
-"""The training loop: fresh simulations all the way, so that nothing overfits."""
+"""The training loop, and its usual recipe: fresh simulations all the way, so that nothing overfits."""
 
 import logging
 import time
 from collections.abc import Callable
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,9 +13,8 @@ from torch import Tensor
 from sbi_dmri._runtime.threads import working_ahead
 from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
+from sbi_dmri.flows.network import Loss
 from sbi_dmri.flows.posterior import Posterior
-from sbi_dmri.simulators.prior import Tissue
-from sbi_dmri.training import any_protocol, published
 from sbi_dmri.training.calibration import calibrate
 from sbi_dmri.training.config import TrainerConfig, settled
 from sbi_dmri.training.optimizer import Soap
@@ -23,103 +22,135 @@ from sbi_dmri.training.simulation import Stream, generator, measure
 
 log = logging.getLogger("sbi_dmri")
 
-SAVE_EVERY = 10.0  # s
-_WARM_UP, _DECAY = 0.03, 0.8  # shares of the run over which the rate rises, and falls to zero
-_LARGEST_FOR_ONE_THREAD = 1024  # batches; larger ones gain from sharing each operation
+SAVE_EVERY = 10.0  # s; judgement
+_WARM_UP = 0.03  # share of the run over which the learning rate rises from zero; judgement
+_DECAY = 0.8  # share of the run over which it falls back to zero; judgement
+_LARGEST_GRADIENT = 5.0  # Euclidean norm; judgement
+_LARGEST_FOR_ONE_THREAD = 1024  # rows in a batch; judgement: larger ones gain from sharing each operation
 
 Progress = Callable[[int, float], None]  # steps done, and the latest loss
-Loss = Callable[[Posterior, Tissue, Tensor], tuple[Tensor, Tensor]]
-Simulator = Callable[[int, torch.Generator], tuple[Tissue, Tensor]]
+Truths = dict[str, Tensor]  # what a recipe's `loss` needs besides the features, with a row for each example
+Curve = list[list[float]]  # a row for each round: step, marginal loss, joint loss
+
+
+class Recipe:
+    """What the loop teaches a posterior. This one simulates noisy measurements on the posterior's own protocol."""
+
+    whitening_size = 2**13  # simulations; judgement
+
+    def __init__(self, posterior: Posterior, config: TrainerConfig) -> None:
+        self.posterior = posterior
+        self.config = config
+
+    def check(self) -> None:
+        """Raise `InputError` if the recipe cannot train this posterior."""
+
+    def prepare(self) -> None:
+        """Set what is measured rather than learned: the features' whitening, and the prior's marginals."""
+        posterior = self.posterior
+        rng = generator(self.config.seed, Stream.SETUP, 0, posterior.device)
+        if not posterior.is_fine_tuned:  # inherited weights need the whitening that they were trained with
+            _, features = self.simulate(self.whitening_size, rng)
+            posterior.network.adapt(features)
+        posterior.measure_prior(rng)
+
+    def simulate(self, n: int, rng: torch.Generator) -> tuple[Truths, Tensor]:
+        """`n` measurements, as their truths and their features."""
+        features = self.posterior.features
+        return measure(self.posterior.model, features, n, rng, misfits=features.misfits)
+
+    def examples(self, n: int, rng: torch.Generator) -> tuple[Truths, Tensor]:
+        """What one round learns from. It may be called on another thread, while the round before is learned."""
+        return self.simulate(n, rng)
+
+    def loss(self, truths: Truths, features: Tensor) -> Loss:
+        return self.posterior.loss(truths, features)
+
+    def calibrate(self) -> list[dict[str, Any]]:
+        return calibrate(self.posterior, self.config.check_size, self.config.seed)
 
 
 def train(
-    posterior: Posterior, config: TrainerConfig, state: Path | None = None, progress: Progress | None = None
+    posterior: Posterior,
+    config: TrainerConfig,
+    state: Path | None = None,
+    progress: Progress | None = None,
+    recipe: Recipe | None = None,
 ) -> Posterior:
-    """Train `posterior` in place, and check its calibration.
+    """Train `posterior` in place, by the usual `recipe` unless one is given, and check its calibration.
 
-    Progress is kept in the file `state`, from which an interrupted run goes on to the same result.
+    Each round simulates `round_size` batches and learns from them `reuse` times. Its random numbers depend only on
+    its index, so an interrupted run goes on from the file `state` to the same result.
     """
     started = saved = time.monotonic()
     config = settled(config, posterior.model)
-    network, steps = posterior.network, config.steps
-    assert steps is not None
+    assert config.steps is not None
+    recipe = recipe or Recipe(posterior, config)
+    network = posterior.network
     optimizer = Soap(network.parameters(), rotate=config.optimizer == "soap")
     tensors = network.state_dict() | {f"optimizer.{name}": value for name, value in optimizer.state.items()}
-    curve: list[list[float]] = []  # a row per round: step, marginal loss, joint loss
-    if state is not None and state.exists():
-        curve = _resume(state, tensors)
-
-    simulate: Simulator = partial(measure, posterior.model, posterior.features, misfits=posterior.features.misfits)
-    loss_of: Loss = published.marginal_loss if config.recipe == "published" else type(posterior).loss
-    if config.protocols:
-        simulate, loss_of = (
-            any_protocol.ProtocolPool(posterior, config.protocols, config.seed).measure,
-            any_protocol.loss,
-        )
+    curve = _resume(state, tensors) if state is not None and state.exists() else []
     if not curve:
-        _prepare(posterior, config, simulate)
+        recipe.prepare()
     step = int(curve[-1][0]) if curve else 0
 
-    def simulated_round(index: int) -> tuple[Tissue, Tensor, torch.Generator]:
+    def simulated_round(index: int) -> tuple[Truths, Tensor, torch.Generator]:
         rng = generator(config.seed, Stream.TRAINING, index, posterior.device)
-        return *simulate(config.round_size * config.batch_size, rng), rng
+        return *recipe.examples(config.round_size * config.batch_size, rng), rng
 
     is_small = posterior.device.type == "cpu" and config.batch_size <= _LARGEST_FOR_ONE_THREAD
     with working_ahead(simulated_round, len(curve), is_small) as next_round:
-        while step < steps:
-            tissue, features, rng = next_round(step + config.round_size * config.reuse < steps)
-            if config.recipe == "published":
-                tissue, features = published.imitation(posterior, tissue, features, rng)
-            order = [torch.randperm(len(features), generator=rng, device=rng.device) for _ in range(config.reuse)]
+        while step < config.steps:
+            more_follow = step + config.round_size * config.reuse < config.steps
+            truths, features, rng = next_round(more_follow)
             losses = []
-            for batch in torch.cat(order).split(config.batch_size)[: steps - step]:
-                network.zero_grad()
-                objective, loss = loss_of(
-                    posterior, {name: value[batch] for name, value in tissue.items()}, features[batch]
-                )
-                objective.backward()
-                torch.nn.utils.clip_grad_norm_(network.parameters(), 5.0, foreach=True)
+            for batch in _batches(len(features), config, rng)[: config.steps - step]:
                 step += 1
-                done = (step - 0.5) / steps
-                optimizer.step(step, config.learning_rate * min(done / _WARM_UP, 1, (1 - done) / _DECAY))
+                network.zero_grad()
+                objective, loss = recipe.loss({name: x[batch] for name, x in truths.items()}, features[batch])
+                objective.backward()
+                torch.nn.utils.clip_grad_norm_(network.parameters(), _LARGEST_GRADIENT, foreach=True)
+                optimizer.step(step, config.learning_rate * _schedule(step, config.steps))
                 losses.append(loss)
             # Only the first pass is over simulations never seen before.
-            mean = torch.stack(losses[: config.round_size]).mean(0)
-            if not all(p.isfinite().all() for p in (mean, *network.parameters())):
+            fresh_loss = torch.stack(losses[: config.round_size]).mean(0)
+            if not all(x.isfinite().all() for x in (fresh_loss, *network.parameters())):
                 raise InputError(f"Training diverged at step {step}. Lower trainer.learning_rate.")
-            curve.append([step, *(round(value, 4) for value in mean.tolist())])
+            curve.append([step, *(round(value, 4) for value in fresh_loss.tolist())])
             if state is not None and time.monotonic() - saved > SAVE_EVERY:
                 checkpoint.write_tensors(state, tensors, {"curve": curve})
                 saved = time.monotonic()
             if progress is not None:
-                progress(step, float(mean.sum()))
+                progress(step, float(fresh_loss.sum()))
 
     network.eval()
-    check = any_protocol.calibrate if config.protocols else calibrate
-    posterior.calibration[:] = check(posterior, config.check_size, config.seed)
+    posterior.calibration[:] = recipe.calibrate()
     posterior.training.update(config=asdict(config), curve=curve, seconds=round(time.monotonic() - started, 1))
     return posterior
 
 
-def _resume(state: Path, tensors: dict[str, Tensor]) -> list[list[float]]:
+def _batches(n: int, config: TrainerConfig, rng: torch.Generator) -> tuple[Tensor, ...]:
+    """The rows of each batch, for `reuse` shuffled passes over `n` examples."""
+    passes = [torch.randperm(n, generator=rng, device=rng.device) for _ in range(config.reuse)]
+    return torch.cat(passes).split(config.batch_size)
+
+
+def _schedule(step: int, steps: int) -> float:
+    """The share of the full learning rate at `step`, counted from 1: a linear warm-up, a plateau and a linear decay."""
+    done = (step - 0.5) / steps
+    return min(done / _WARM_UP, 1, (1 - done) / _DECAY)
+
+
+def _resume(state: Path, tensors: dict[str, Tensor]) -> Curve:
+    """Fill `tensors` from the file. If it is damaged, they stay as they are and the curve is empty."""
     try:
         stored, header = checkpoint.read_tensors(state)
     except InputError:
         stored, header = {}, {}
-    if {k: v.shape for k, v in stored.items()} != {k: v.shape for k, v in tensors.items()}:
+    if {name: x.shape for name, x in stored.items()} != {name: x.shape for name, x in tensors.items()}:
         log.warning("The saved training state %s is damaged, so training starts again.", state)
         return []
     for name, tensor in tensors.items():
         tensor.copy_(stored[name])
     log.info("Resuming an interrupted training from step %d.", header["curve"][-1][0])
     return header["curve"]
-
-
-def _prepare(posterior: Posterior, config: TrainerConfig, simulate: Simulator) -> None:
-    """Set what is measured rather than learned: the features' whitening, and the prior's marginals."""
-    rng = generator(config.seed, Stream.SETUP, 0, posterior.device)
-    if "start" not in posterior.training:  # a network that is only fine-tuned keeps its whitening
-        posterior.network.adapt(simulate(2**16 if config.protocols else 2**13, rng)[1])
-    posterior.measure_prior(rng)
-    if config.recipe == "published":
-        published.fit_maf(posterior, config)

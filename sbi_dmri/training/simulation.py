@@ -15,8 +15,9 @@ from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.simulators.prior import Tissue
 from sbi_dmri.summaries.features import Features
 
-T2_RANGE = (30.0, 2000.0)  # ms; only sets how the SNR falls from one echo time to the next
-_VALUES_AT_ONCE = 2**19  # signals of this size stay in the processor's cache
+T2_RANGE = (30.0, 2000.0)  # ms; judgement: it only sets how the SNR falls from one echo time to the next
+_VALUES_AT_ONCE = 2**19  # judgement: signals of this size stay in the processor's cache
+_FEWEST_AT_ONCE = 256  # voxels; judgement
 
 
 class Stream(IntEnum):
@@ -52,8 +53,10 @@ def measure(
         tissue = unexplained.added(model, tissue, round(misfits * n), rng)
     sigma = 1 / features.noise.draw_snr(n, rng) if snr is None else torch.full((n,), 1 / snr, device=rng.device)
     sigma_estimate = features.noise.draw_estimate(sigma, rng)
-    size = max(256, _VALUES_AT_ONCE // len(model.protocol))
-    variants, first = features.variants, 0
+    size = max(_FEWEST_AT_ONCE, _VALUES_AT_ONCE // len(model.protocol))
+    # Features of resampled volumes have a variant for each resample. Batches take them in turn, from a random one.
+    variants = features.variants
+    first = 0
     if len(variants) > 1:
         size = min(size, math.ceil(n / len(variants)))
         first = int(torch.randint(len(variants), (1,), generator=rng, device=rng.device))
@@ -71,6 +74,7 @@ def measure(
 def noisy_signals(
     model: Model, noise: Noise, tissue: Tissue, sigma: Tensor, rng: torch.Generator, stand_ins: bool = True
 ) -> Tensor:
+    """[n, volumes] at the noise levels `sigma` [n]. `stand_ins` is as for `measured`."""
     signal = model.real_signal(tissue)
     if unexplained.KEY in tissue:
         signal = (signal + tissue[unexplained.KEY]).clamp_min(0)
@@ -81,6 +85,7 @@ def noisy_signals(
 
 
 def _relaxed(model: Model, signal: Tensor, rng: torch.Generator) -> Tensor:
+    """S exp(−(TE − min TE)/T2), with a log-uniform T2 for each voxel."""
     te = model.protocol.te
     if te is None or len(model.protocol.echoes) == 1:
         return signal

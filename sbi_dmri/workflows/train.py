@@ -22,8 +22,8 @@ from sbi_dmri.posteriors.runs import blank, optimise
 from sbi_dmri.simulators.lookup import ModelLike, model_type
 from sbi_dmri.simulators.model import FREE_WATER, PriorChanges
 from sbi_dmri.simulators.noise import Noise
-from sbi_dmri.training import published
 from sbi_dmri.training.config import TrainerConfig, default_steps, settled
+from sbi_dmri.training.recipes import recipe_for
 
 log = logging.getLogger("sbi_dmri")
 
@@ -85,7 +85,7 @@ def run(
 ) -> Posterior:
     """Train `posterior`, and if there is an `out`, keep it there."""
     config = settled(config, posterior.model)
-    published.check(posterior, config)
+    recipe_for(posterior, config).check()
     for note in (*posterior.model.notes(), *posterior.features.summary.notes):
         log.info(note)
     announce(structural_findings(posterior.model))
@@ -104,17 +104,6 @@ def run(
     return posterior
 
 
-def _with_first_fascicle_defaults(
-    posterior: Posterior, config: TrainerConfig, ideal: bool
-) -> tuple[Posterior, TrainerConfig]:
-    """The summary and the steps that release 0.1 chose for a model with fascicles."""
-    model = posterior.model.with_departures(False) if ideal else posterior.model
-    summary = posterior.features.summary.name.removeprefix("quick_")
-    if config.steps == default_steps(model):
-        config = replace(config, steps=int(min(max(600_000 / len(model.protocol), 400), 2500)))
-    return blank(model, posterior.noise, summary, posterior.network.config, config.seed), config
-
-
 def _run_in_folder(
     posterior: Posterior,
     config: TrainerConfig,
@@ -125,24 +114,11 @@ def _run_in_folder(
 ) -> Posterior:
     from sbi_dmri.plots.training import loss_curve
 
-    key, path = cache.key(posterior, config), out / checkpoint.FILE_NAME
+    path = out / checkpoint.FILE_NAME
     if path.exists() and not overwrite:
-        tensors, header = checkpoint.read_tensors(path)
-        # Release 0.1 marks no tissue: it knew only the ideal, so the command that finished this run had no need to ask.
-        is_older = posterior.model.has_departures and "departures" not in header.get("model", {})
-        if posterior.features.summary.name == f"quick_{header.get('summary')}":
-            posterior, config = _with_first_fascicle_defaults(posterior, config, is_older)
-        elif is_older:
-            posterior = replace(posterior, model=posterior.model.with_departures(False))
-        key = cache.key(posterior, config)
-        if header.get("training", {}).get("key") != key:
-            raise InputError(f"{path} already exists, with other settings. Choose another out, or set overwrite=true.")
-        log.info("%s is already trained with these settings.", path)
-        if is_older:
-            log.warning("%s is from release 0.1, and so for ideal tissue. For departures, set overwrite=true.", path)
-        return checkpoint.restored(posterior, tensors, header)
-    # Named by its key, so that only the same training ever resumes from it.
-    state = out / f"{key}.partial"
+        return _already_trained(posterior, config, path)
+    key = cache.key(posterior, config)
+    state = out / f"{key}.partial"  # named by its key, so that only the same training ever resumes from it
     optimise(posterior, config, device, state, progress)
     posterior.training["key"] = key
     checkpoint.save(posterior, path)
@@ -151,3 +127,29 @@ def _run_in_folder(
     np.savetxt(out / "loss.csv", curve, ("%d", "%.4f", "%.4f"), ",", header="step,marginal,joint", comments="")
     loss_curve(out / "loss.png", curve)
     return posterior
+
+
+def _already_trained(posterior: Posterior, config: TrainerConfig, path: Path) -> Posterior:
+    """The checkpoint at `path`, if these settings made it, in this release or with the defaults of release 0.1."""
+    tensors, header = checkpoint.read_tensors(path)
+    # Release 0.1 marks no tissue: it knew only the ideal, so the command that finished this run had no need to ask.
+    predates_departures = posterior.model.has_departures and "departures" not in header.get("model", {})
+    if predates_departures:
+        posterior = replace(posterior, model=posterior.model.with_departures(False))
+    if posterior.features.summary.name == f"quick_{header.get('summary')}":
+        posterior, config = _with_first_fascicle_defaults(posterior, config)
+    if header.get("training", {}).get("key") != cache.key(posterior, config):
+        raise InputError(f"{path} already exists, with other settings. Choose another out, or set overwrite=true.")
+    log.info("%s is already trained with these settings.", path)
+    if predates_departures:
+        log.warning("%s is from release 0.1, and so for ideal tissue. For departures, set overwrite=true.", path)
+    return checkpoint.restored(posterior, tensors, header)
+
+
+def _with_first_fascicle_defaults(posterior: Posterior, config: TrainerConfig) -> tuple[Posterior, TrainerConfig]:
+    """The summary and the steps that release 0.1 chose for a model with fascicles."""
+    model = posterior.model
+    summary = posterior.features.summary.name.removeprefix("quick_")
+    if config.steps == default_steps(model):
+        config = replace(config, steps=min(max(600_000 // len(model.protocol), 400), 2500))
+    return blank(model, posterior.noise, summary, posterior.network.config, config.seed), config

@@ -1,11 +1,19 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
+from nflows import distributions, flows
 
 from sbi_dmri import Protocol, fit, load_posterior, simulate
-from sbi_dmri.flows.library import MaskedAutoregressive
-from sbi_dmri.flows.thesis import ThesisMaf
-from sbi_dmri.training import small_batches, thesis
+from sbi_dmri.training.published import fitting, thesis
+from sbi_dmri.training.published.maf import MaskedAutoregressive
+from sbi_dmri.training.published.thesis import ThesisMaf
+
+
+def _order_of_rows(n):
+    """As `fit` draws it with the seed 0, whatever the seed of the tests."""
+    return np.random.Generator(np.random.PCG64(0)).permutation(n)
 
 
 def _problem(n):
@@ -14,28 +22,29 @@ def _problem(n):
     return MaskedAutoregressive(3, 2, 12), features[:, [0, 1, 0]] + 0.3 * torch.randn(n, 3), features
 
 
-def test_the_numpy_loop_takes_the_steps_of_autograd_and_torchs_adam():
+def test_the_loop_takes_adams_steps_on_the_density_that_nflows_gives():
     maf, z, features = _problem(100)  # one batch an epoch, so that shuffling does not matter
-    reference = _problem(100)[0]
-    losses = small_batches.fit(maf.transform, z.numpy(), features.numpy(), 15, seed=0)
-    held_out, rows = np.split(np.random.default_rng(0).permutation(100), [10])
+    reference = flows.Flow(copy.deepcopy(maf.transform), distributions.StandardNormal([3]))
+    losses = fitting.fit(maf, z, features, 15, seed=0)
+    held_out, rows = np.split(_order_of_rows(100), [10])
     optimizer, expected = torch.optim.Adam(reference.parameters(), 5e-4), []
     for _ in losses:
         optimizer.zero_grad()
-        (-reference.flow.log_prob(z[rows], features[rows]).mean()).backward()
+        (-reference.log_prob(z[rows], features[rows]).mean()).backward()
         torch.nn.utils.clip_grad_norm_(reference.parameters(), 5.0)
         optimizer.step()
-        expected.append(-reference.flow.log_prob(z[held_out], features[held_out]).mean().item())
+        expected.append(-reference.log_prob(z[held_out], features[held_out]).mean().item())
     np.testing.assert_allclose(losses, expected, rtol=1e-5)
-    torch.testing.assert_close(maf.flow.log_prob(z, features), reference.flow.log_prob(z, features))
+    torch.testing.assert_close(maf.log_density(z, features), reference.log_prob(z, features))
 
 
 def test_training_stops_with_the_validation_loss_and_keeps_the_best_epoch():
     maf, z, features = _problem(30)
-    losses = small_batches.fit(maf.transform, z.numpy(), features.numpy(), 5000, seed=0)
+    held_out = _order_of_rows(30)[:3]
+    z[held_out] *= -3  # against the trend of the others, so that their loss soon rises
+    losses = fitting.fit(maf, z, features, 5000, seed=0)
     assert len(losses) == np.argmin(losses) + 21
-    held_out = np.random.default_rng(0).permutation(30)[:3]
-    assert -maf.flow.log_prob(z[held_out], features[held_out]).mean().item() == pytest.approx(min(losses), abs=1e-4)
+    assert -maf.log_density(z[held_out], features[held_out]).mean().item() == pytest.approx(min(losses), abs=1e-4)
 
 
 def test_the_statistics_of_theta0_are_those_of_the_printed_equations():
@@ -46,9 +55,9 @@ def test_the_statistics_of_theta0_are_those_of_the_printed_equations():
 
 def test_no_parameter_is_first_in_two_mades():
     order, firsts = np.arange(5), set()
-    for permutation in small_batches.FlatMaf(ThesisMaf(6, 8).transform).orders:
+    for permutation in ThesisMaf(6, 8).permutations:
         firsts.add(order[0])
-        order = order[permutation]
+        order = order[permutation.numpy()]
     assert len(firsts) == 5
 
 

@@ -8,19 +8,18 @@ import torch
 from sbi_dmri import Noise, Protocol
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.network import FlowConfig
-from sbi_dmri.posteriors import cache
+from sbi_dmri.posteriors import cache, runs
 from sbi_dmri.simulators.catalogue import built_in
 from sbi_dmri.training import loop
 from sbi_dmri.training.calibration import calibrate, miscalibrated
 from sbi_dmri.training.config import TrainerConfig
-from sbi_dmri.workflows import train
 
 PROTOCOL = Protocol.named("coelho_sde")
 SHORT = TrainerConfig(steps=100, batch_size=32, reuse=2, check_size=100)
 
 
 def untrained(protocol=PROTOCOL, noise=None, summary="invariants", flow=None, model="noddi", **settings):
-    return train.blank(built_in(model)(protocol, **settings), noise or Noise(), summary, flow or FlowConfig(width=16))
+    return runs.blank(built_in(model)(protocol, **settings), noise or Noise(), summary, flow or FlowConfig(width=16))
 
 
 def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypatch):
@@ -70,7 +69,7 @@ def test_a_damaged_cache_entry_is_replaced(tmp_path, monkeypatch):
     monkeypatch.setenv("SBI_DMRI_CACHE", str(tmp_path))
 
     def obtain():
-        return cache.obtain(untrained(), SHORT, lambda state: loop.train(untrained(), SHORT, state))
+        return runs.train_once(untrained(), SHORT, "Wait", torch.device("cpu"), progress=False)
 
     _, path, found = obtain()
     assert (found, obtain()[2]) == (False, True)
