@@ -8,10 +8,13 @@ from scipy.spatial import KDTree
 
 from sbi_dmri.simulators.prior import Parameter
 
+# All of these are judgement.
 VALLEY = 2.0  # nats; a peak is a solution of its own if the density falls this far on every way to a higher one
-LEAST_MASS = 0.05
+LEAST_MASS = 0.05  # share of the draws; those of a smaller peak join the nearest larger one
 FIXED = 0.1  # a combination is fixed if its variance is below this share of that of independent parameters
-_NEIGHBOURS, _LEAST_LOADING = 12, 0.2
+_NEIGHBOURS = 12  # of each draw, in the graph that is climbed
+_LEAST_LOADING = 0.2  # in a unit eigenvector, for a parameter to be named in a ridge
+_OUTERMOST = 10  # percent of a solution's draws, by density, that would hide a ridge from a covariance
 
 
 @dataclass(frozen=True)
@@ -23,10 +26,11 @@ class Ridge:
     std: float
 
     def __str__(self) -> str:
-        terms = " ".join(
-            f"{'−' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w):.3g} '}{n}" for n, w in self.weights.items()
-        )
-        return f"{terms.removeprefix('+ ')} = {self.value:.3g} ± {self.std:.2g}"
+        terms = []
+        for name, weight in self.weights.items():
+            sign = "−" if weight < 0 else "+"
+            terms.append(f"{sign} {name}" if abs(weight) == 1 else f"{sign} {abs(weight):.3g} {name}")
+        return f"{' '.join(terms).removeprefix('+ ')} = {self.value:.3g} ± {self.std:.2g}"
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,8 @@ class Solution:
             f"{100 * self.mass:.0f}%: " + ", ".join(f"{n} = {x:.3g} ± {self.std[n]:.2g}" for n, x in self.mean.items())
         ]
         lines += [f"  fixed: {ridge}" for ridge in self.fixed]
-        lines += ["  free: " + ", ".join(f"{n} by {x:+.2g}" for n, x in self.free.items())] if self.free else []
+        if self.free:
+            lines.append("  free: " + ", ".join(f"{n} by {x:+.2g}" for n, x in self.free.items()))
         return "\n".join(lines)
 
 
@@ -61,20 +66,21 @@ def solutions(
 ) -> list[Solution]:
     """By falling mass, from joint `draws`, their points `unit` in the prior's cube, and the density there."""
     labels = modes(unit, log_density)
-    branches = []
+    found = []
     for label in np.unique(labels):
-        members = {name: values[labels == label].astype(float) for name, values in draws.items()}
-        # The outermost draws would hide a ridge from a covariance.
-        core = log_density[labels == label] >= np.percentile(log_density[labels == label], 10)
-        columns = {
-            f"ln {p.name}" if p.scale == "log" else p.name: np.log(members[p.name][core])
-            if p.scale == "log"
-            else members[p.name][core]
-            for p in coordinates
-        }
-        mean, std = ({name: float(measure(x)) for name, x in members.items()} for measure in (np.mean, np.std))
-        branches.append(Solution(float(np.mean(labels == label)), mean, std, *ridges(columns)))
-    return sorted(branches, key=lambda solution: -solution.mass)
+        inside = labels == label
+        members = {name: values[inside].astype(float) for name, values in draws.items()}
+        mean = {name: float(x.mean()) for name, x in members.items()}
+        std = {name: float(x.std()) for name, x in members.items()}
+        core = log_density[inside] >= np.percentile(log_density[inside], _OUTERMOST)
+        columns = {}
+        for p in coordinates:
+            if p.scale == "log":
+                columns[f"ln {p.name}"] = np.log(members[p.name][core])
+            else:
+                columns[p.name] = members[p.name][core]
+        found.append(Solution(float(inside.mean()), mean, std, *ridges(columns)))
+    return sorted(found, key=lambda solution: -solution.mass)
 
 
 def modes(points: np.ndarray, log_density: np.ndarray) -> np.ndarray:
@@ -103,26 +109,36 @@ def modes(points: np.ndarray, log_density: np.ndarray) -> np.ndarray:
 
 def ridges(columns: Mapping[str, np.ndarray]) -> tuple[list[Ridge], dict[str, float]]:
     """The narrowest principal components of the correlation matrix, and the widest."""
-    names, x = list(columns), np.column_stack(list(columns.values()))
+    names = np.array(list(columns))
+    x = np.column_stack(list(columns.values()))
     spread = x.std(0) + 1e-12
     z = (x - x.mean(0)) / spread
-    variances, vectors = np.linalg.eigh(z.T @ z / len(z))
+    variances, vectors = _principal_components(z)
     fixed: list[Ridge] = []
     involved = np.zeros(len(names), bool)
-    for vector in vectors.T[variances < FIXED]:
+    for vector in vectors[variances < FIXED]:
         kept = np.abs(vector) >= _LEAST_LOADING
         # Found again among the parameters that matter to it, so that the formula given is the one that holds.
-        variance, loadings = (part[..., 0] for part in np.linalg.eigh(z[:, kept].T @ z[:, kept] / len(z)))
-        if kept.sum() < 2 or variance >= 2 * FIXED or (kept == involved).all():
+        kept_variances, kept_vectors = _principal_components(z[:, kept])
+        if kept.sum() < 2 or kept_variances[0] >= 2 * FIXED or (kept == involved).all():
             continue
-        loadings = vector[kept] if fixed else loadings
-        weights = loadings / spread[kept] / (loadings / spread[kept])[np.abs(loadings).argmax()]
-        order, values = np.argsort(-np.abs(loadings)), x[:, kept] @ weights
-        terms = {names[np.flatnonzero(kept)[i]]: float(weights[i]) for i in order}
+        # A later ridge keeps its own loadings, since the narrowest among its parameters may be an earlier one.
+        loadings = vector[kept] if fixed else kept_vectors[0]
+        weights = loadings / spread[kept]
+        weights /= weights[np.abs(loadings).argmax()]
+        terms = {str(names[kept][i]): float(weights[i]) for i in np.argsort(-np.abs(loadings))}
+        values = x[:, kept] @ weights
         fixed.append(Ridge(terms, float(values.mean()), float(values.std())))
         involved |= kept
     if not fixed:
         return [], {}
-    variances, vectors = np.linalg.eigh(z[:, involved].T @ z[:, involved] / len(z))
-    step = vectors[:, -1] * np.sign(vectors[0, -1]) * np.sqrt(variances[-1]) * spread[involved]
-    return fixed, {names[i]: float(change) for i, change in zip(np.flatnonzero(involved), step, strict=True)}
+    variances, vectors = _principal_components(z[:, involved])
+    widest = vectors[-1] * np.sign(vectors[-1, 0])
+    step = widest * np.sqrt(variances[-1]) * spread[involved]
+    return fixed, dict(zip(names[involved].tolist(), step.tolist(), strict=True))
+
+
+def _principal_components(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of standardised columns: the rising variances, and a row of loadings for each."""
+    variances, vectors = np.linalg.eigh(z.T @ z / len(z))
+    return variances, vectors.T

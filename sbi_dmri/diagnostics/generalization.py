@@ -10,8 +10,9 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.inference.prediction import DRAWS, Predictor
 
 ESTIMATORS = ("632", "cv", "fit")
-MOST_RESAMPLES = 200
-_VALUES_AT_ONCE = 2**16
+MOST_RESAMPLES = 200  # folds and bootstrap samples together; judgement
+_VALUES_AT_ONCE = 2**16  # voxels × volumes; judgement
+_FEWEST_AT_ONCE = 8  # voxels; judgement
 
 
 @dataclass(frozen=True)
@@ -66,14 +67,18 @@ def predictions(
 
     `sigma` is as for `Features`, and must itself come from the predictor's `kept` volumes alone.
     """
-    posterior, kept, features = predictor.posterior, predictor.kept, predictor.posterior.features
-    rng, size = np.random.default_rng(seed), max(8, _VALUES_AT_ONCE // signal.shape[1])
+    posterior = predictor.posterior
+    features = posterior.features
+    kept = posterior.tensor(predictor.kept)
+    rng = np.random.default_rng(seed)
+    size = max(_FEWEST_AT_ONCE, _VALUES_AT_ONCE // signal.shape[1])
     predicted, measured = np.empty((2, *signal.shape), np.float32)
 
     for start in range(0, len(signal), size):
         part = slice(start, start + size)
-        whole, noise = posterior.tensor(signal[part]), None if sigma is None else posterior.tensor(sigma[part])
-        given = whole * posterior.tensor(kept)  # whatever follows cannot see the rest
+        whole = posterior.tensor(signal[part])
+        noise = None if sigma is None else posterior.tensor(sigma[part])
+        given = whole * kept  # whatever follows cannot see the rest
         s0 = features.per_volume(features.s0(given))
         uniform = posterior.tensor(rng.random((len(given), DRAWS, 2, posterior.network.coordinates)))
         level = None if noise is None else noise[:, :1] / s0

@@ -4,10 +4,14 @@ import numpy as np
 
 from sbi_dmri.findings import Finding
 from sbi_dmri.simulators.model import Model
+from sbi_dmri.simulators.prior import Parameter
 
-MUCH_MISFIT = 0.2  # of the fitted voxels
-NEAR_BOUND, PILED_UP = 0.04, 0.2  # of the prior's range; of the voxels that the model explains
-_FEWEST_VOXELS = 20
+# All of these are judgement.
+MUCH_MISFIT = 0.2  # share of the fitted voxels
+NEAR_BOUND = 0.04  # share of the prior's range
+PILED_UP = 0.2  # share of the voxels that the model explains
+_FEWEST_VOXELS = 20  # from which to tell that they pile up
+_NEAR_NATURAL = 0.021  # a unitless prior that ends 0.02 short of what is possible cannot usefully be widened
 
 
 def misfit_findings(misfit: np.ndarray, sigma_known: bool, shipped: bool) -> list[Finding]:
@@ -37,11 +41,9 @@ def bound_findings(model: Model, medians: dict[str, np.ndarray], explained: np.n
             continue
         transform = {"log": np.log, "cubic": np.cbrt}.get(prior.scale, np.asarray)
         reach = NEAR_BOUND * (transform(prior.high) - transform(prior.low))
-        ends = (model.natural_minima.get(p.name, 0), 1)
         for side, bound in (("lower", prior.low), ("upper", prior.high)):
-            natural = bound == 0 or (not prior.unit and min(abs(bound - end) for end in ends) <= 0.021)
             share = float(np.mean(np.abs(transform(values) - transform(bound)) < reach))
-            if share > PILED_UP and not natural:
+            if share > PILED_UP and not _is_natural(bound, prior, model.natural_minima.get(p.name, 0)):
                 message = (
                     f"In {100 * share:.0f}% of voxels, {p.name} piles up at its prior's {side} bound, {bound:.3g}. The "
                     f"truth may lie beyond it, which biases other maps too. Widen it with --prior {prior.name}=LO,HI."
@@ -49,3 +51,10 @@ def bound_findings(model: Model, medians: dict[str, np.ndarray], explained: np.n
                 figures = {"parameter": p.name, "side": side, "bound": float(bound), "share": share}
                 findings.append(Finding("piled_at_bound", message, figures))
     return findings
+
+
+def _is_natural(bound: float, prior: Parameter, minimum: float) -> bool:
+    """Nothing is below 0, and a unitless parameter lies between its `minimum` and 1."""
+    if bound == 0:
+        return True
+    return not prior.unit and min(abs(bound - minimum), abs(bound - 1)) <= _NEAR_NATURAL

@@ -8,9 +8,9 @@ from sbi_dmri.simulators import catalogue
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.training.calibration import miscalibrated, score
 
-# A parameter is uninformed if the scan leaves this share of the error of merely quoting the prior.
+# A parameter is uninformed if the scan leaves this share of the error of merely quoting the prior; judgement.
 UNINFORMED = 0.9
-_SIMULATIONS = 2000
+_SIMULATIONS = 2000  # judgement
 
 _OFTEN_ABSENT = ("D_h", "K_h")  # of hindered water, which most voxels have too little of
 
@@ -20,10 +20,12 @@ def structural_findings(model: Model) -> list[Finding]:
     names = [p.name for p in model.reported]
     if catalogue.is_built_in(type(model)):
         verdict = catalogue.suitability(model.name, model.protocol)
-        reasons, affected = verdict.reasons, [name for name in verdict.affected if name in names]
+        reasons = verdict.reasons
+        affected = [name for name in verdict.affected if name in names]
     else:
         one_shell = len(model.protocol.shells) == 1 and len(model.prior.coordinates) > 2
-        reasons, affected = ["it has one shell"], [name for name in names if one_shell and name != "p2"]
+        reasons = ["it has one shell"]
+        affected = [name for name in names if name != "p2"] if one_shell else []
     if not affected:
         return []
     message = (
@@ -46,7 +48,8 @@ def uninformed_findings(
     rows: Mapping[str, Mapping[str, float]], snr: float | None, failed: Collection[str] = ()
 ) -> list[Finding]:
     """The map of a parameter that has `failed` its calibration may be sharp and wrong, and not the prior."""
-    if not (weak := [name for name, row in rows.items() if row["rmse"] > UNINFORMED * row["prior_rmse"]]):
+    weak = [name for name, row in rows.items() if row["rmse"] > UNINFORMED * row["prior_rmse"]]
+    if not weak:
         return []
     at = "" if snr is None else f" at SNR {snr:.0f}"
     shown = "are no better than a guess" if set(weak) & set(failed) else "show the prior, not the tissue"
@@ -58,7 +61,8 @@ def uninformed_findings(
 
 
 def calibration_findings(posterior: Posterior) -> list[Finding]:
-    if not (failed := miscalibrated(posterior.calibration)):
+    failed = miscalibrated(posterior.calibration)
+    if not failed:
         return []
     published = posterior.network.config.is_maf
     remedy = "The published recipe ignores noise; prefer the default." if published else "Train for more steps."

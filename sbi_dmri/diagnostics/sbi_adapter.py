@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from sbi_dmri.errors import InputError
-from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.flows.posterior import Posterior, in_cube
 from sbi_dmri.simulators.prior import Tissue
 
 
@@ -22,7 +22,7 @@ def on_signals(posterior: Posterior) -> DirectPosterior:
         sigma = torch.nn.functional.pad(x[:, volumes:], (0, 1)) if posterior.noise.known else None
         return posterior.features(x[:, :volumes], sigma)
 
-    return _direct(posterior, features, volumes + posterior.noise.known)
+    return _direct(posterior, features, volumes + 1 if posterior.noise.known else volumes)
 
 
 def on_features(posterior: Posterior) -> DirectPosterior:
@@ -49,7 +49,8 @@ def _tissue(posterior: Posterior, values: Tensor) -> Tissue:
 class _Estimator(ConditionalDensityEstimator):
     def __init__(self, posterior: Posterior, features: Callable[[Tensor], Tensor], size: int) -> None:
         super().__init__(posterior.network, torch.Size([posterior.network.coordinates]), torch.Size([size]))
-        self._posterior, self._features = posterior, features
+        self._posterior = posterior
+        self._features = features
 
     def log_prob(self, input: Tensor, condition: Tensor, **kwargs: Any) -> Tensor:
         """[draws, batch] from [draws, batch, coordinates] and [batch, x]."""
@@ -62,7 +63,8 @@ class _Estimator(ConditionalDensityEstimator):
         return -self.log_prob(input[None], condition)[0]
 
     def sample(self, sample_shape: torch.Size, condition: Tensor, **kwargs: Any) -> Tensor:
-        shape, size = torch.Size(sample_shape), self._posterior.network.coordinates
+        shape = torch.Size(sample_shape)
+        size = self._posterior.network.coordinates
         uniform = torch.rand(len(condition), shape.numel(), 2, size, device=condition.device)
         draws = theta(self._posterior, self._posterior.sample(self._features(condition), uniform))
         return draws.transpose(0, 1).reshape(*shape, len(condition), size)
@@ -82,8 +84,9 @@ class _Prior(Distribution):
         return constraints.independent(constraints.interval(self._low, self._high), 1)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        shape, rng = torch.Size(sample_shape), torch.Generator(self._posterior.device)
-        tissue = self._posterior.model.draw(shape.numel(), rng.manual_seed(int(torch.randint(2**31, ()))))
+        shape = torch.Size(sample_shape)
+        seed = int(torch.randint(2**31, ()))  # sbi's users seed torch's global generator
+        tissue = self._posterior.model.draw(shape.numel(), torch.Generator(self._posterior.device).manual_seed(seed))
         return theta(self._posterior, tissue).clamp(self._low, self._high).view(*shape, -1)
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -91,4 +94,4 @@ class _Prior(Distribution):
         if self._posterior.model.reports_p2:  # its prior is known only as a histogram
             table = self._posterior.network.log_prior[-1]
             density = density + table[(u[:, -1].nan_to_num() * len(table)).long().clamp(0, len(table) - 1)]
-        return torch.where(((u >= -1e-6) & (u <= 1 + 1e-6)).all(1), density, -torch.inf).view(value.shape[:-1])
+        return torch.where(in_cube(u), density, -torch.inf).view(value.shape[:-1])

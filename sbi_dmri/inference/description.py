@@ -11,8 +11,9 @@ from sbi_dmri.flows.mixture import Mixture
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.inference.marginals import QUANTILES, describe
 from sbi_dmri.simulators.fascicles import MOST
+from sbi_dmri.simulators.prior import Parameter
 
-_SPIKE = 0.003  # the reach of the narrow components that stand for exactly 0 and 1
+_SPIKE = 0.003  # the reach of the narrow components that stand for exactly 0 and 1; judgement
 _LOCATIONS = ("mean", "map", *QUANTILES)
 
 Description = tuple[dict[str, dict[str, Tensor]], dict[str, Tensor]]
@@ -25,7 +26,8 @@ def describe_all(posterior: Posterior, features: Tensor, context: Tensor | None 
 
 
 def describe_marginals(posterior: Posterior, mixture: Mixture) -> dict[str, dict[str, Tensor]]:
-    priors, spiked = posterior.network.log_prior, posterior.model.attained_maxima
+    priors = posterior.network.log_prior
+    spiked = posterior.model.attained_maxima
     statistics = {
         p.name: describe(mixture.select(i), p, priors[i], p.name in spiked)
         for i, p in enumerate(posterior.model.reported)
@@ -40,22 +42,19 @@ def describe_marginals(posterior: Posterior, mixture: Mixture) -> dict[str, dict
 @describe_all.register
 def describe_fascicles(posterior: FasciclePosterior, features: Tensor, context: Tensor | None = None) -> Description:
     """An absent fascicle has the mean fraction 0, a direction and tensor of zeros, and NaN for all else."""
-    reading, statistics = posterior.read(features, context), {}
+    reading = posterior.read(features, context)
+    statistics = {}
     for i, p in enumerate(posterior.marginal_parameters):
-        mixture, log_prior = posterior.marginal(reading, i), posterior.network.log_prior[i]
+        mixture = posterior.marginal(reading, i)
+        log_prior = posterior.network.log_prior[i]
         if i < len(posterior.model.voxel_wide):
             statistics[p.name] = describe(mixture, p, log_prior)
             continue
         name, _, number = p.name.rpartition("_")
-        rows = torch.nonzero(reading.count >= int(number))[:, 0]
-        table = features.new_full((len(STATISTICS), len(features)), torch.nan)
-        if len(rows):
-            chosen = Mixture(*(x.index_select(1, rows) for x in (mixture.log_weight, mixture.centre, mixture.width)))
-            described = describe(chosen, p, log_prior)
-            table.index_copy_(1, rows, torch.stack([described[statistic] for statistic in STATISTICS]))
-        statistics[p.name] = dict(zip(STATISTICS, table, strict=True))
+        present = reading.count >= int(number)
+        statistics[p.name] = _describe_where(present, mixture, p, log_prior)
         if name == "f":
-            statistics[p.name]["mean"][reading.count < int(number)] = 0
+            statistics[p.name]["mean"][~present] = 0
     for statistic in _LOCATIONS:
         statistics["f_w"][statistic].masked_fill_(statistics["f_w"][statistic] > 1 - _SPIKE, 1)
         for j in range(1, MOST + 1):
@@ -74,11 +73,25 @@ def describe_fascicles(posterior: FasciclePosterior, features: Tensor, context: 
     return statistics, extras
 
 
+def _describe_where(present: Tensor, mixture: Mixture, parameter: Parameter, log_prior: Tensor) -> dict[str, Tensor]:
+    """As `describe`, with NaN in the voxels that are not `present`."""
+    rows = torch.nonzero(present)[:, 0]
+    table = mixture.centre.new_full((len(STATISTICS), len(present)), torch.nan)
+    if len(rows):
+        described = describe(mixture.apply(lambda x: x.index_select(1, rows)), parameter, log_prior)
+        table.index_copy_(1, rows, torch.stack([described[statistic] for statistic in STATISTICS]))
+    return dict(zip(STATISTICS, table, strict=True))
+
+
 def _log_euclidean_mean(posterior: FasciclePosterior, reading: Reading, j: int) -> Tensor:
-    """exp E[ln D] of fascicle j, [n, 3, 3], taking its direction as independent of its diffusivities."""
+    """exp E[ln D] of fascicle j, [n, 3, 3], taking its direction as independent of its diffusivities.
+
+    With a = E[cos² angle], its eigenvalues are exp(E ln cRD + (E ln cAD − E ln cRD) s), where s is a along the axis
+    and (1 − a)/2 across it.
+    """
     parameters = {p.name: (i, p) for i, p in enumerate(posterior.marginal_parameters)}
 
-    def values(name: str) -> tuple[Tensor, Tensor]:
+    def quadrature(name: str) -> tuple[Tensor, Tensor]:
         if f"{name}_{j}" not in parameters:
             ones = torch.ones_like(reading.probabilities[None, :, 0])
             return ones * posterior.model.prior.parameters[name].low, ones
@@ -86,11 +99,15 @@ def _log_euclidean_mean(posterior: FasciclePosterior, reading: Reading, j: int) 
         points, weights = reading.mixture.select(index).quadrature()
         return parameter.from_unit(points), weights
 
-    axial, radial = ((w * x.clamp_min(1e-4).log()).sum(0) for x, w in map(values, ("cAD", "cRD")))
-    angles, weights = values("angle")
+    def mean_log(name: str) -> Tensor:
+        values, weights = quadrature(name)
+        return (weights * values.clamp_min(1e-4).log()).sum(0)
+
+    log_radial = mean_log("cRD")
+    log_ratio = mean_log("cAD") - log_radial
+    angles, weights = quadrature("angle")
     aligned = (weights * torch.deg2rad(angles).cos() ** 2).sum(0)
-    along, across = (
-        torch.exp(radial + (axial - radial) * share)[:, None, None] for share in (aligned, (1 - aligned) / 2)
-    )
+    along = torch.exp(log_radial + log_ratio * aligned)[:, None, None]
+    across = torch.exp(log_radial + log_ratio * (1 - aligned) / 2)[:, None, None]
     axis = reading.axes[:, j - 1]
     return across * torch.eye(3, device=axis.device) + (along - across) * axis[:, :, None] * axis[:, None]

@@ -14,9 +14,9 @@ from sbi_dmri.inference.description import describe_all
 from sbi_dmri.scan.signal import Signal
 from sbi_dmri.simulators.prior import Tissue
 
-CHUNK = 8192  # voxels, or draws; small enough for the processor's cache
-MAP_CHUNK = 16384  # voxels; with fewer, the threads wait for Python's lock between the many small operations
-_DRAWS_AT_ONCE = 2**23  # of each parameter, over all voxels
+CHUNK = 8192  # voxels, or draws; judgement: small enough for the processor's cache
+MAP_CHUNK = 16384  # voxels; judgement: with fewer, the threads wait for Python's lock between the many small operations
+_DRAWS_AT_ONCE = 2**23  # of each parameter, over all voxels; judgement, to bound the memory
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,12 @@ class Measurements:
     def __init__(
         self, posterior: Posterior, signal: Signal | np.ndarray, sigma: np.ndarray | None, rows: np.ndarray
     ) -> None:
-        self.posterior, self.signal, self.sigma, self.rows = posterior, signal, sigma, rows
-        self._kept = np.empty((len(signal) * posterior.has_slow_features, posterior.features.size), np.float32)
+        self.posterior = posterior
+        self.signal = signal
+        self.sigma = sigma
+        self.rows = rows
+        room = len(signal) if posterior.has_slow_features else 0
+        self._kept = np.empty((room, posterior.features.size), np.float32)
         self._is_kept = np.zeros(len(signal), bool)
 
     def __len__(self) -> int:
@@ -56,9 +60,10 @@ class Measurements:
         rows = self.rows[part]
         if self._is_kept[rows].all():
             return self.posterior.tensor(self._kept[rows])
-        features = self.posterior.features(*inputs or self.inputs(part))
-        if len(self._kept):
-            self._kept[rows], self._is_kept[rows] = features.cpu().numpy(), True
+        features = self.posterior.features(*(inputs or self.inputs(part)))
+        if self.posterior.has_slow_features:
+            self._kept[rows] = features.cpu().numpy()
+            self._is_kept[rows] = True
         return features
 
     def sample(self, part: np.ndarray, uniform: Tensor) -> Tissue:
@@ -82,6 +87,7 @@ class Maps:
     finite: np.ndarray
 
     def keep(self, rows: np.ndarray) -> "Maps":
+        """Only those `rows`. To save memory, the maps of this object are replaced too, one at a time."""
         for table in (*self.statistics.values(), self.extras):
             for name in table:
                 table[name] = table[name][rows]
@@ -90,7 +96,8 @@ class Maps:
 
 def posterior_maps(voxels: Measurements, check: Callable[[Chunk], Tensor], chunk: int = MAP_CHUNK) -> Maps:
     """All maps in one pass. `check` gives further columns for a chunk, while that is still in the cache."""
-    posterior, finite = voxels.posterior, np.empty(len(voxels), bool)
+    posterior = voxels.posterior
+    finite = np.empty(len(voxels), bool)
     statistics = {p: {s: np.empty(len(voxels), np.float32) for s in STATISTICS} for p in posterior.parameters}
 
     def work(part: slice) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -124,7 +131,8 @@ def _block(voxels: Measurements, rows: np.ndarray, draws: int, seed: tuple[int, 
     samples = {name: np.empty((draws, len(rows)), np.float32) for name in posterior.parameters}
 
     def work(part: slice) -> None:
-        chosen, rng = rows[part], np.random.default_rng([*seed, part.start])
+        chosen = rows[part]
+        rng = np.random.default_rng([*seed, part.start])
         # Laid out as the flow reads them.
         uniform = posterior.tensor(rng.random((2, posterior.network.coordinates, len(chosen), draws), np.float32))
         for name, values in voxels.sample(chosen, uniform.permute(2, 3, 0, 1)).items():

@@ -17,10 +17,12 @@ from sbi_dmri.simulators.prior import Parameter
 
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 
-# Degenerate: the density falls below this share of the peaks on both sides, each side holding this much mass.
-VALLEY_DEPTH, MODE_MASS = 0.5, 0.1
-_SPIKE_FOOT = 0.01  # of the range
-_FINE_BINS = 4096  # of the prior's table, so that the nearest entry will do
+# A posterior is degenerate if it has a valley with a peak and enough mass on each side.
+VALLEY_DEPTH = 0.5  # share of the lower peak that the density must fall below; judgement
+MODE_MASS = 0.1  # share of the posterior on each side; judgement
+_SPIKE_FOOT = 0.01  # share of the range that a prior's spike at its upper bound takes up; judgement
+_FINE_BINS = 4096  # of the prior's table, so that the nearest entry will do; judgement
+_NEWTON_STEPS = 2  # for each quantile; judgement
 
 
 def describe(mixture: Mixture, parameter: Parameter, log_prior: Tensor, spike: bool = False) -> dict[str, Tensor]:
@@ -40,19 +42,15 @@ def describe(mixture: Mixture, parameter: Parameter, log_prior: Tensor, spike: b
 
     grid = density.grid()
     pdf, cdf = density.at(grid)
-    log_pdf, lengths = kernels.log(pdf), grid.diff(dim=0)
+    log_pdf = kernels.log(pdf)
+    lengths = grid.diff(dim=0)
     information = _divergence(grid, lengths, log_pdf, cdf, log_prior) / math.log(2)
     if spike:
-        at_foot, below_foot = density.at(torch.full_like(grid[:1], 1 - _SPIKE_FOOT))
-        ceiling = torch.where(below_foot > 0.5, at_foot, 1e30)
-        pdf = torch.minimum(pdf, _is_below(grid, 1 - _SPIKE_FOOT).mul_(1e30).add_(ceiling))
+        pdf = _without_spike(density, grid, pdf)
         log_pdf = kernels.log(pdf)
     left, right = _running_maxima(pdf)
-    highest = grid.gather(0, _is_below(left, left[-1]).sum(0).long()[None])[0]
-    climbed, height = density.climb(highest)
-    peak, height = torch.where(height >= left[-1], climbed, highest), torch.maximum(height, left[-1])
-    valley = torch.minimum(left, right, out=left).sub_(pdf, alpha=1 / VALLEY_DEPTH)
-    valley.mul_(_is_below(torch.sub(cdf, 0.5, out=right).abs_(), 0.5 - MODE_MASS))
+    peak, height = _highest_peak(density, grid, left)
+    degenerate = _has_valley(pdf, cdf, left, right)
 
     places = parameter.from_unit(torch.cat([_quantiles(density, grid, cdf), peak[None]]))
     locations = dict(zip((*QUANTILES, "map"), places.clamp_(parameter.low, parameter.high), strict=True))
@@ -66,9 +64,33 @@ def describe(mixture: Mixture, parameter: Parameter, log_prior: Tensor, spike: b
         "uncertainty": 100 / extent * (locations["q75"] - locations["q25"]),
         "ambiguity": (100 * above_half).clamp_max(100),
         "information": information,
-        "degenerate": (valley.amax(0) > 0).to(mean),
+        "degenerate": degenerate.to(mean),
         "stable": (locations["mean"] > 2 * std).to(mean),
     }
+
+
+def _without_spike(density: Density, grid: Tensor, pdf: Tensor) -> Tensor:
+    """`pdf` cut off at the height of the spike's foot, in voxels that have most of their mass below that."""
+    at_foot, below_foot = density.at(torch.full_like(grid[:1], 1 - _SPIKE_FOOT))
+    no_limit = 1e30
+    ceiling = torch.where(below_foot > 0.5, at_foot, no_limit)
+    return torch.minimum(pdf, _is_below(grid, 1 - _SPIKE_FOOT).mul_(no_limit).add_(ceiling))
+
+
+def _highest_peak(density: Density, grid: Tensor, running_maximum: Tensor) -> tuple[Tensor, Tensor]:
+    """Its place and height [voxels], climbed to from the grid's highest point, unless the climb ends lower."""
+    grid_height = running_maximum[-1]
+    row = _is_below(running_maximum, grid_height).sum(0).long()
+    start = grid.gather(0, row[None])[0]
+    climbed, height = density.climb(start)
+    return torch.where(height >= grid_height, climbed, start), torch.maximum(height, grid_height)
+
+
+def _has_valley(pdf: Tensor, cdf: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """[voxels], given the running maxima `left` and `right`, which are overwritten."""
+    depth = torch.minimum(left, right, out=left).sub_(pdf, alpha=1 / VALLEY_DEPTH)
+    has_mass_on_both_sides = _is_below(torch.sub(cdf, 0.5, out=right).abs_(), 0.5 - MODE_MASS)
+    return depth.mul_(has_mass_on_both_sides).amax(0) > 0
 
 
 def _running_maxima(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,7 +112,9 @@ def _divergence(grid: Tensor, lengths: Tensor, log_pdf: Tensor, cdf: Tensor, log
 
     For bins of mass m and length ℓ, across which ln q rises by Δ, it is Σ m [ln(m/ℓ) + ½ ln(1 + Δ²/12) − ln prior].
     """
-    mass, rise = cdf.diff(dim=0).clamp_min_(1e-12), log_pdf.diff(dim=0)
+    mass = cdf.diff(dim=0).clamp_min_(1e-12)
+    rise = log_pdf.diff(dim=0)
+    # Twice the bracket, which needs only one logarithm.
     squared = torch.div(mass, lengths.clamp_min(1e-9)).square_()
     log_ratio = kernels.log(squared.addcmul_(rise.square_(), squared, value=1 / 12))
     if log_prior.any():
@@ -102,21 +126,27 @@ def _divergence(grid: Tensor, lengths: Tensor, log_pdf: Tensor, cdf: Tensor, log
 
 def _quantiles(density: Density, grid: Tensor, cdf: Tensor) -> Tensor:
     """[quantiles, voxels]: bracketed by the grid, then polished by Newton's method."""
-    levels, voxels = grid.new_tensor(list(QUANTILES.values()))[:, None], grid.shape[1]
+    levels = grid.new_tensor(list(QUANTILES.values()))[:, None]
+    voxels = grid.shape[1]
     rows = torch.stack([_is_below(cdf[1:-1], level).sum(0) for level in QUANTILES.values()]).int()
     places = rows.mul_(voxels).add_(torch.arange(voxels, dtype=torch.int32, device=grid.device)).flatten()
-    low, high, start, end = (
-        table[shift:].flatten().index_select(0, places).view_as(rows) for table in (grid, cdf) for shift in (0, 1)
-    )
+
+    def at_rows(table: Tensor) -> Tensor:
+        return table.flatten().index_select(0, places).view_as(rows)
+
+    low, high = at_rows(grid), at_rows(grid[1:])
+    start, end = at_rows(cdf), at_rows(cdf[1:])
     x = torch.lerp(low, high, (levels - start).div_(end.sub_(start).clamp_min_(1e-12)).clamp_(0, 1))
-    for _ in range(2):
+    for _ in range(_NEWTON_STEPS):
         slope, reached = density.at(x, exact=True)
         x.addcdiv_(reached.sub_(levels), slope, value=-1).clamp_(low, high)
     return x
 
 
 def _length_above_half(lengths: Tensor, below_peak: Tensor) -> Tensor:
-    # √(−ln p/peak) is linear in x on each flank of a normal, so the crossings interpolate well.
+    """The total length where q > peak/2, from the bins' `lengths` and ln(peak/q) at their edges."""
+    # √(−ln q/peak) is linear in x on each flank of a normal, so the crossings interpolate well.
     depth = below_peak.clamp_min_(0).sqrt_().sub_(math.sqrt(math.log(2)))
-    shallow, gap = torch.minimum(depth[1:], depth[:-1]), depth.diff(dim=0).abs_().clamp_min_(1e-9)
+    shallow = torch.minimum(depth[1:], depth[:-1])
+    gap = depth.diff(dim=0).abs_().clamp_min_(1e-9)
     return shallow.div_(gap).clamp_(-1, 0).mul_(lengths).sum(0).abs_()

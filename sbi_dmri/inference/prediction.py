@@ -5,6 +5,7 @@ by Bayesian deconvolution, and an axis or a frame by least squares.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,9 +20,21 @@ from sbi_dmri.simulators.prior import Tissue
 from sbi_dmri.summaries.tensor_frame import TensorFrame
 
 DRAWS = 16  # their scatter adds 1/16 of the posterior's variance, which is itself small beside the noise
-ODF_ORDER = 10
-TYPICAL_NOISE = 0.02  # of S₀, to regularise an ODF with where σ is unknown
-_TURN, _TURNS = 0.02, 2  # the finite difference in radians, and the Gauss–Newton steps
+ODF_ORDER = 10  # judgement
+TYPICAL_NOISE = 0.02  # share of S₀, to regularise an ODF with where σ is unknown; judgement
+_LEAST_NOISE = 2e-3  # share of S₀, likewise where σ is tiny; judgement
+_ODF_DRAWS = 2048  # that the prior's variances are measured on; judgement
+_TURN = 0.02  # radians, of the finite differences; judgement
+_GAUSS_NEWTON_STEPS = 2  # judgement
+_DAMPING = 3  # times the mean squared residual, per squared radian; judgement
+_LEAST_DAMPING = 2e-6  # per squared radian, since a turn about a kernel's own axis changes nothing; judgement
+
+
+class _Fit(NamedTuple):
+    """A frame [n, 3, 3], and what the tissue in it leaves of the given volumes, [n, volumes]."""
+
+    frame: Tensor
+    residual: Tensor
 
 
 class Predictor:
@@ -29,7 +42,9 @@ class Predictor:
 
     def __init__(self, posterior: Posterior, kept: np.ndarray) -> None:
         check_predictable(posterior.model)
-        self.posterior, self.model, self.kept = posterior, posterior.model, kept
+        self.posterior = posterior
+        self.model = posterior.model
+        self.kept = kept
         self._given = torch.tensor(np.flatnonzero(kept & ~self.model.protocol.is_b0), device=posterior.device)
 
     @torch.no_grad()
@@ -38,7 +53,8 @@ class Predictor:
 
         `signal` and the noise `level` are shares of S₀, and `uniform` is as for `Posterior.sample`.
         """
-        model, tissue = self.model, self.posterior.tissues(features, uniform)
+        model = self.model
+        tissue = self.posterior.tissues(features, uniform)
         if model.has_fascicles:
             if model.has_departures:  # the diffusivities are those of the fibres within a fan
                 tissue |= model.draw_departures(tissue, torch.Generator(signal.device).manual_seed(0))
@@ -60,14 +76,18 @@ class Predictor:
         So E[x] = (AᵀA/σ² + I)⁻¹ Aᵀ(S − K_0)/σ², over the given volumes.
         """
         moments = self.model.mean_moments(tissue, ODF_ORDER, DRAWS)
-        isotropic, design = moments[..., 0], odf.per_coefficient(moments, ODF_ORDER)[..., 1:] * self._basis.to(signal)
-        spread = (signal.new_tensor(TYPICAL_NOISE) if level is None else level.clamp_min(2e-3)).expand_as(signal)
-        weighted = design[:, self._given] / spread[:, self._given, None]
-        factor = torch.linalg.cholesky_ex(weighted.mT @ weighted + torch.eye(design.shape[2]).to(signal)).L
+        isotropic = moments[..., 0]
+        design = odf.per_coefficient(moments, ODF_ORDER)[..., 1:] * self._basis.to(signal)
+        sigma = (signal.new_tensor(TYPICAL_NOISE) if level is None else level.clamp_min(_LEAST_NOISE)).expand_as(signal)
+        weighted = design[:, self._given] / sigma[:, self._given, None]
+        precision = weighted.mT @ weighted + torch.eye(design.shape[2]).to(signal)
+        factor = torch.linalg.cholesky_ex(precision.cpu()).L  # not every device has the solvers
         clean = isotropic
         for _ in range(2):  # the second pass knows the noise floor of each volume
-            wanted = ((signal - (self._measured(clean, level) - clean) - isotropic) / spread)[:, self._given, None]
-            clean = isotropic + (design @ torch.cholesky_solve(weighted.mT @ wanted, factor))[..., 0]
+            floor = self._measured(clean, level) - clean
+            wanted = ((signal - floor - isotropic) / sigma)[:, self._given, None]
+            coefficients = torch.cholesky_solve((weighted.mT @ wanted).cpu(), factor).to(signal)
+            clean = isotropic + (design @ coefficients)[..., 0]
         return self._measured(clean, level)
 
     @cached_property
@@ -88,21 +108,21 @@ class Predictor:
         n = len(signal)
         typical = {name: _mean(values, n) for name, values in tissue.items()}
 
-        def residual(frame: Tensor) -> Tensor:
-            return (signal - self._measured(self._signal(typical, frame), level))[:, self._given]
+        def fit_at(frame: Tensor) -> _Fit:
+            return _Fit(frame, (signal - self._measured(self._signal(typical, frame), level))[:, self._given])
 
-        # An oblate kernel has its axis on the tensor's last eigenvector.
-        frame = self._frame(signal)
-        starts = [(start, residual(start)) for start in (frame, frame.flip(2))]
-        frame, left = _better(*starts)
-        for _ in range(_TURNS):
-            turns = _TURN * torch.eye(3).to(signal)
-            jacobian = torch.stack([left - residual(frame @ _rotation(turn)) for turn in turns], 1) / _TURN
-            system = jacobian @ jacobian.mT + 3 * left.square().mean(1)[:, None, None] * turns / _TURN + 1e-4 * turns
-            trial = frame @ _rotation(torch.linalg.solve(system, jacobian @ left[..., None])[..., 0])
-            frame, left = _better((frame, left), (trial, residual(trial)))
+        eigenvectors = self._frame(signal)
+        best = _better(fit_at(eigenvectors), fit_at(eigenvectors.flip(2)))  # an oblate kernel's axis is the last
+        eye = torch.eye(3).to(signal)
+        for _ in range(_GAUSS_NEWTON_STEPS):
+            changes = [best.residual - fit_at(best.frame @ _rotation(_TURN * axis)).residual for axis in eye]
+            jacobian = torch.stack(changes, 1) / _TURN
+            damping = _DAMPING * best.residual.square().mean(1) + _LEAST_DAMPING
+            system = jacobian @ jacobian.mT + damping[:, None, None] * eye
+            step = _solve(system, jacobian @ best.residual[..., None])[..., 0]
+            best = _better(best, fit_at(best.frame @ _rotation(step)))
         draws = len(next(iter(tissue.values()))) // n
-        return self._measured(_mean(self._signal(tissue, frame.repeat_interleave(draws, 0)), n), level)
+        return self._measured(_mean(self._signal(tissue, best.frame.repeat_interleave(draws, 0)), n), level)
 
     def _signal(self, tissue: Tissue, frame: Tensor) -> Tensor:
         if "eigenvectors" in tissue:
@@ -122,8 +142,9 @@ def check_predictable(model: Model) -> None:
 
 def odf_spread(order: int) -> np.ndarray:
     """The standard deviation of each p_lm over the training ODFs."""
-    prior = odf.coefficients(odf.random_lobes(torch.zeros(2048), torch.Generator().manual_seed(0)), order)
-    degree, power = harmonics.indices(order)[0] // 2, prior.square().mean(0).numpy()
+    prior = odf.coefficients(odf.random_lobes(torch.zeros(_ODF_DRAWS), torch.Generator().manual_seed(0)), order)
+    degree = harmonics.indices(order)[0] // 2
+    power = prior.square().mean(0).numpy()
     return np.sqrt(np.bincount(degree, power) / np.bincount(degree))[degree]
 
 
@@ -131,17 +152,22 @@ def _mean(values: Tensor, n: int) -> Tensor:
     return values.unflatten(0, (n, -1)).mean(1)
 
 
-def _better(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-    """Per voxel, the frame and residual that fit best."""
-    wins = second[1].square().sum(1) < first[1].square().sum(1)
-    return torch.where(wins[:, None, None], second[0], first[0]), torch.where(wins[:, None], second[1], first[1])
+def _better(first: _Fit, second: _Fit) -> _Fit:
+    """In each voxel, the one with the smaller residual."""
+    wins = second.residual.square().sum(1) < first.residual.square().sum(1)
+    frame = torch.where(wins[:, None, None], second.frame, first.frame)
+    return _Fit(frame, torch.where(wins[:, None], second.residual, first.residual))
 
 
 def _rotation(vector: Tensor) -> Tensor:
-    """By Cayley's transform, which for small angles is the rotation about `vector` by its length."""
+    """Cayley's transform (I − K/2)⁻¹(I + K/2), where Kx = vector × x.
+
+    For small angles, it is the rotation about `vector` [..., 3] by its length.
+    """
     eye = torch.eye(3).to(vector)
-    half = (
-        torch.linalg.cross(eye.expand(*vector.shape[:-1], 3, 3), vector[..., None, :].expand(*vector.shape[:-1], 3, 3))
-        / 2
-    )
-    return torch.linalg.solve(eye - half, eye + half)
+    skew = torch.linalg.cross(*torch.broadcast_tensors(eye, vector[..., None, :]))
+    return _solve(eye - skew / 2, eye + skew / 2)
+
+
+def _solve(matrix: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve(matrix.cpu(), right.cpu()).to(matrix)  # not every device has the solvers

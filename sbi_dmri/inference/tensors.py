@@ -11,13 +11,15 @@ from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.models.dti import Dti, eigenvalues
 from sbi_dmri.summaries.tensor_frame import TensorFrame
 
+_RANK_TOLERANCE = 0.01  # share of the b-tensors' largest singular value; judgement
+
 
 def has_tensor(model: Model) -> bool:
     """Whether it is `dti`, with directions enough for a tensor's six components."""
     if not isinstance(model, Dti):
         return False
     btensors = model.protocol.btensors.reshape(-1, 9)
-    return bool(np.linalg.matrix_rank(btensors, 0.01 * np.linalg.norm(btensors, 2)) == 6)
+    return bool(np.linalg.matrix_rank(btensors, _RANK_TOLERANCE * np.linalg.norm(btensors, 2)) == 6)
 
 
 def mean_tensors(voxels: Measurements, statistics: Mapping[str, Mapping[str, np.ndarray]]) -> np.ndarray:
