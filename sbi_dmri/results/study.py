@@ -1,6 +1,7 @@
 """What `study` returns."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from sbi_dmri.studies.effects import Effects
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FIGURES = ("effect", "q05", "q95", "p_positive", "significant")
+_FIGURES = ("effect", "q05", "q95", "p_positive")
 
 
 class Study:
@@ -38,25 +39,14 @@ class Study:
         left_out: Mapping[str, str],
         findings: Sequence[Finding],
     ) -> None:
-        effects, changes, parameters = [], [], list(units)
-        for label, name in sorted(names.items()):
-            for term in design.columns[1:]:
-                figures = np.full((len(units), len(_FIGURES)), np.nan)
-                if effect := estimated.effects.get(label, {}).get(term):
-                    significant = estimated.significant[label, term]
-                    figures = np.column_stack([effect.mean, effect.q05, effect.q95, effect.p_positive, significant])
-                    changed = int(estimated.changed[label, term])
-                    for key, probability in effect.explanations.items():
-                        explanation = key if isinstance(key, str) else parameters[key]
-                        changes.append((label, name, term, explanation, probability, changed))
-                effects += [(label, name, *unit, term, *row) for unit, row in zip(units.items(), figures, strict=True)]
-        self.effects = pd.DataFrame(effects, columns=["label", "region", "parameter", "unit", "term", *_FIGURES])
-        self.effects["significant"] = (self.effects["significant"] == 1).astype(int)
-        self.changes = pd.DataFrame(
-            changes, columns=["label", "region", "term", "explanation", "probability", "changed"]
-        )
-        self.design, self.values, self.left_out = design, values, dict(left_out)
-        self.findings, self.warnings = list(findings), sentences(findings)
+        terms = list(design.columns[1:])
+        self.effects = _effects_table(estimated, names, terms, units)
+        self.changes = _changes_table(estimated, names, list(units))
+        self.design = design
+        self.values = values
+        self.left_out = dict(left_out)
+        self.findings = list(findings)
+        self.warnings = sentences(findings)
 
     def __repr__(self) -> str:
         return (
@@ -72,3 +62,32 @@ class Study:
         if term is not None and term not in terms:
             raise InputError(f"There is no term {term!r}. Choose from {', '.join(terms)}.")
         return forest(self.effects[self.effects["term"] == (term or terms[0])])
+
+
+def _effects_table(
+    estimated: Effects, names: Mapping[int, str], terms: Sequence[str], units: Mapping[str, str]
+) -> pd.DataFrame:
+    """A region that was not tested has its rows too, with NaN."""
+    rows = []
+    for (label, region), term in product(sorted(names.items()), terms):
+        if label in estimated.effects:
+            effect = estimated.effects[label][term]
+            figures = np.column_stack([effect.mean, effect.q05, effect.q95, effect.p_positive])
+            significant = estimated.significant[label, term]
+        else:
+            figures = np.full((len(units), len(_FIGURES)), np.nan)
+            significant = np.zeros(len(units), bool)
+        for index, (parameter, unit) in enumerate(units.items()):
+            rows.append((label, region, parameter, unit, term, *figures[index], int(significant[index])))
+    return pd.DataFrame(rows, columns=["label", "region", "parameter", "unit", "term", *_FIGURES, "significant"])
+
+
+def _changes_table(estimated: Effects, names: Mapping[int, str], parameters: Sequence[str]) -> pd.DataFrame:
+    rows = []
+    for label, by_term in estimated.effects.items():
+        for term, effect in by_term.items():
+            changed = int(estimated.changed[label, term])
+            for key, probability in effect.explanations.items():
+                explanation = key if isinstance(key, str) else parameters[key]
+                rows.append((label, names[label], term, explanation, probability, changed))
+    return pd.DataFrame(rows, columns=["label", "region", "term", "explanation", "probability", "changed"])

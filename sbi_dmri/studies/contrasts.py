@@ -1,8 +1,9 @@
 """Regression with errors that hold for unequal variances and for repeated sessions of a subject.
 
-A term's estimate is Σ_i a_i y_i, by generalised least squares with one working correlation between a subject's
-scans. Its covariance is the bias-reduced sandwich over subjects (CR2), with the degrees of freedom of Bell and
-McCaffrey (2002). No library that we know gives that for a vector y.
+A term's estimate is Σ_i a_i y_i, by generalised least squares with an exchangeable working correlation between a
+subject's scans. Its covariance is the cluster-robust sandwich with bias-reduced linearisation (CR2), with subjects as
+clusters and Satterthwaite's degrees of freedom (Bell and McCaffrey 2002). With one scan of each subject, that is
+ordinary least squares with HC2 errors. No library that we know gives it for a vector y.
 """
 
 from dataclasses import dataclass
@@ -10,64 +11,120 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from sbi_dmri.studies.design import standardised
+from sbi_dmri.studies.design import LEVERAGE_TOLERANCE, RANK_TOLERANCE, standardised
 
-_WORKING_CORRELATION = 0.6  # a wrong one costs a little power, and nothing else
+_WORKING_CORRELATION = 0.6  # between two scans of a subject; judgement. A wrong one costs only a little power
+# Shares of a squared length that are taken for rounding errors:
+_OUTSIDE_ROW_SPACE = 1e-8  # of a term that is estimable
+_AT_FULL_LEVERAGE = 1e-6  # of weights whose variance is estimable
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """`weights` is a [scans]; `influence` [subjects, scans] turns y into each subject's part in the error."""
+    """One term of a regression.
+
+    Attributes:
+        weights: the a_i, [scans].
+        influence: turns the residuals into each subject's part in the estimate's error, [subjects, scans].
+        basis, projection: [scans, rank] and [rank, scans]. Their product is the hat matrix, which fits values to y.
+        dof: the degrees of freedom of the covariance.
+    """
 
     weights: np.ndarray
     influence: sparse.csr_array
-    basis: tuple[np.ndarray, np.ndarray]
+    basis: np.ndarray
+    projection: np.ndarray
     dof: float
 
     def of(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate, and its covariance, from y [scans, responses]."""
-        parts = self.influence @ (y - self.basis[0] @ (self.basis[1] @ y))
-        return self.weights @ y, parts.T @ parts
+        """The estimate [responses] and its covariance [responses, responses], from y [scans, responses]."""
+        residuals = y - self.basis @ (self.projection @ y)
+        by_subject = self.influence @ residuals
+        return self.weights @ y, by_subject.T @ by_subject
 
 
 def contrasts(x: np.ndarray, subjects: np.ndarray, terms: int) -> list[Contrast | None]:
-    """Of the `terms` columns of x that follow its intercept; None for one that has no estimate or no error."""
-    scaled, index = standardised(x), np.unique(subjects, return_inverse=True)[1]
-    members = sparse.csr_array((np.ones(len(x)), (index, np.arange(len(x)))))
-    sizes = np.bincount(index)
-    shrinkage = (1 - (1 + sizes * _WORKING_CORRELATION / (1 - _WORKING_CORRELATION)) ** -0.5) / sizes
-    whitening = sparse.eye_array(len(x)) - members.T @ sparse.diags_array(shrinkage) @ members
-    left, values, right = np.linalg.svd(whitening @ scaled, full_matrices=False)
-    rank = np.count_nonzero(values > 1e-7 * values[0])
-    left, solver = left[:, :rank], right[:rank].T / values[:rank]
-    basis = scaled @ solver, (whitening @ left).T  # their product gives the fitted values
-    each: list[Contrast | None] = []
-    for term in range(1, terms + 1):
-        if np.square(right[:rank, term]).sum() < 1 - 1e-8:
-            each.append(None)
-            continue
-        white = left @ solver[term] / x[:, term].std()
-        leveraged, hidden = _for_leverage(white, left, index)
-        if hidden > 1e-6 * (white @ white):  # one subject alone fixes a part of it, whose scatter is then unknown
-            each.append(None)
-            continue
-        adjusted = members * leveraged
-        # The Gram matrix of the subjects' parts is diag(d) − PPᵀ, if the working covariance is true.
-        d, p = adjusted.power(2).sum(1), adjusted @ left
-        overlap = np.square(p).sum(1)
-        dof = (d - overlap).sum() ** 2 / max((d @ d - 2 * d @ overlap + np.square(p.T @ p).sum()), 1e-300)
-        each.append(Contrast(whitening @ white, sparse.csr_array(adjusted @ whitening), basis, float(dof)))
-    return each
+    """Of the `terms` columns of x [scans, columns] that follow its intercept. Further columns are nuisances.
+
+    It is None for a term that other columns determine, or that rests on one subject, whose scatter is unknown.
+    """
+    regression = _Regression(x, subjects)
+    return [regression.contrast(column) for column in range(1, terms + 1)]
 
 
-def _for_leverage(weights: np.ndarray, basis: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, float]:
-    """(I − H_ss)^(−1/2) a_s for each subject s, where H = basis basisᵀ; and |a|² where that has no inverse."""
-    hidden = 0.0
-    adjusted, sizes, order = np.empty_like(weights), np.bincount(index), np.argsort(index, kind="stable")
-    for size in np.unique(sizes):
-        rows = order[sizes[index[order]] == size].reshape(-1, size)
-        values, vectors = np.linalg.eigh(np.eye(size) - basis[rows] @ basis[rows].mT)
-        roots = np.where(values > 1e-8, values.clip(1e-8) ** -0.5, 0)
-        adjusted[rows] = np.einsum("sij,sj,skj,sk->si", vectors, roots, vectors, weights[rows])
-        hidden += np.square(np.einsum("skj,sk->sj", vectors, weights[rows])[roots == 0]).sum()
-    return adjusted, hidden
+class _Regression:
+    """By the singular value decomposition WX = USVᵀ of the whitened design, which may lack full rank."""
+
+    def __init__(self, x: np.ndarray, subjects: np.ndarray) -> None:
+        self._x = x
+        self._subject_of = np.unique(subjects, return_inverse=True)[1]
+        self._membership = sparse.csr_array((np.ones(len(x)), (self._subject_of, np.arange(len(x)))))
+        self._whitening = _whitening(self._membership)
+        scaled = standardised(x)
+        u, singular_values, vt = np.linalg.svd(self._whitening @ scaled, full_matrices=False)
+        rank = np.count_nonzero(singular_values > RANK_TOLERANCE * singular_values[0])
+        self._u = u[:, :rank]
+        self._v = vt[:rank].T
+        self._v_over_s = self._v / singular_values[:rank]
+        self._basis = scaled @ self._v_over_s
+        self._projection = (self._whitening @ self._u).T
+
+    def contrast(self, column: int) -> Contrast | None:
+        is_estimable = np.square(self._v[column]).sum() >= 1 - _OUTSIDE_ROW_SPACE
+        if not is_estimable:
+            return None
+        white_weights = self._u @ self._v_over_s[column] / self._x[:, column].std()
+        adjusted = _cr2_adjusted(white_weights, self._u, self._subject_of)
+        if adjusted is None:
+            return None
+        by_subject = self._membership * adjusted
+        return Contrast(
+            weights=self._whitening @ white_weights,
+            influence=sparse.csr_array(by_subject @ self._whitening),
+            basis=self._basis,
+            projection=self._projection,
+            dof=_satterthwaite_dof(by_subject, self._u),
+        )
+
+
+def _whitening(membership: sparse.csr_array) -> sparse.csr_array:
+    """W [scans, scans], the inverse root of the working covariance, from which scans are whose [subjects, scans].
+
+    For a subject's n scans, that covariance is I + r11ᵀ with r = ρ/(1 − ρ). So W = I − (1 − (1 + nr)^(−½)) 11ᵀ/n.
+    """
+    sessions = membership.sum(1)
+    removed = (1 - (1 + sessions * _WORKING_CORRELATION / (1 - _WORKING_CORRELATION)) ** -0.5) / sessions
+    return sparse.eye_array(membership.shape[1]) - membership.T @ sparse.diags_array(removed) @ membership
+
+
+def _cr2_adjusted(weights: np.ndarray, u: np.ndarray, subject_of: np.ndarray) -> np.ndarray | None:
+    """(I − H_ss)^(−½) a_s for the scans of each subject s, where H = UUᵀ is the hat matrix; [scans].
+
+    It is None if the `weights` a reach where I − H_ss is singular: there the fit leaves the subject no residual.
+    """
+    adjusted = np.empty_like(weights)
+    at_full_leverage = 0.0
+    sessions = np.bincount(subject_of)
+    by_subject = np.argsort(subject_of, kind="stable")
+    for count in np.unique(sessions):
+        rows = by_subject[sessions[subject_of[by_subject]] == count].reshape(-1, count)  # [subjects, their scans]
+        values, vectors = np.linalg.eigh(np.eye(count) - u[rows] @ u[rows].mT)
+        is_singular = values <= LEVERAGE_TOLERANCE
+        inverse_roots = np.where(is_singular, 0, values.clip(LEVERAGE_TOLERANCE) ** -0.5)
+        components = np.einsum("skj,sk->sj", vectors, weights[rows])
+        adjusted[rows] = np.einsum("sij,sj->si", vectors, inverse_roots * components)
+        at_full_leverage += np.square(components[is_singular]).sum()
+    return None if at_full_leverage > _AT_FULL_LEVERAGE * (weights @ weights) else adjusted
+
+
+def _satterthwaite_dof(by_subject: sparse.csr_array, u: np.ndarray) -> float:
+    """(tr G)² / tr G², where G is the covariance of the subjects' parts in the error if the working one is true.
+
+    With the adjusted weights A [subjects, scans], G = A(I − UUᵀ)Aᵀ = diag(d) − PPᵀ, which is never formed.
+    """
+    d = by_subject.power(2).sum(1)
+    p = by_subject @ u
+    fitted = np.square(p).sum(1)
+    trace = (d - fitted).sum()
+    trace_of_square = d @ d - 2 * d @ fitted + np.square(p.T @ p).sum()
+    return float(trace**2 / max(trace_of_square, 1e-300))

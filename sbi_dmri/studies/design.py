@@ -13,15 +13,20 @@ from formulaic.errors import FormulaicError
 from sbi_dmri.errors import InputError
 
 INTERCEPT = "Intercept"
-FEWEST_SPARE = 2  # subjects beyond the design's columns
+RANK_TOLERANCE = 1e-7  # a singular value below this share of the largest is a rounding error; judgement
+LEVERAGE_TOLERANCE = 1e-8  # a leverage as close to 1 is 1; judgement
+_FEWEST_SPARE_SCANS = 2  # beyond the design's columns; judgement
+_FEWEST_SUBJECTS = 4  # two groups of two
+
+_QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"")
+# Whatever is between backticks, or a word that is neither a function, a module nor a keyword argument.
+_NAME = re.compile(r"`([^`]*)`|(\w+)(?![\w(.]|\s*=[^=])")
 
 
 def variables(formula: str, columns: Sequence[str], source: str) -> list[str]:
     """The columns that `formula` uses, of the table in `source`."""
     # formulaic overlooks those inside transforms that have a state, such as center(age).
-    words = {
-        x or y for x, y in re.findall(r"`([^`]*)`|(\w+)(?![\w(.]|\s*=[^=])", re.sub(r"'[^']*'|\"[^\"]*\"", "", formula))
-    }
+    words = {in_backticks or word for in_backticks, word in _NAME.findall(_QUOTED.sub("", formula))}
     names = sorted({*map(str, _parsed(formula).required_variables), *words.intersection(columns)})
     for name in names:
         if name not in columns:
@@ -36,25 +41,11 @@ def variables(formula: str, columns: Sequence[str], source: str) -> list[str]:
 
 def design_matrix(formula: str, table: pd.DataFrame, subjects: Sequence[str]) -> pd.DataFrame:
     """A row for each of `table`, which has no gaps. Levels are in alphabetical order; the first is the reference."""
-    table = table.copy()
-    for name, values in table.items():
-        if values.nunique() < 2:
-            raise InputError(
-                f"Every scan that can be used has the {name} {values.iloc[0]}. Take it out of the formula."
-            )
-        if not pd.api.types.is_numeric_dtype(values):
-            table[name] = pd.Categorical(values, sorted(set(values), key=str.casefold))
-            for level in table[name].cat.categories:
-                if len(members := set(np.asarray(subjects)[values == level])) == 1:
-                    raise InputError(
-                        f"The {name} {level!r} is a group of one, {members.pop()}, so its scatter is unknown. Merge it "
-                        "with another level, or write n/a to leave that subject out."
-                    )
+    table = _with_factors(table, np.asarray(subjects))
     try:
         with warnings.catch_warnings(action="ignore"):  # such as the logarithm of 0, which is refused below
-            design = pd.DataFrame(_parsed(formula).get_model_matrix(table, na_action="ignore", context={})).astype(
-                float
-            )
+            matrix = _parsed(formula).get_model_matrix(table, na_action="ignore", context={})
+            design = pd.DataFrame(matrix).astype(float)
     except Exception as error:  # a formula may call any function
         raise InputError(f"The formula {formula!r} cannot be evaluated ({_first_line(error)}). Correct it.") from error
     if INTERCEPT not in design or design.shape[1] < 2:
@@ -68,19 +59,15 @@ def design_matrix(formula: str, table: pd.DataFrame, subjects: Sequence[str]) ->
 
 def obstacle(design: pd.DataFrame, subjects: np.ndarray) -> str | None:
     """Why the effects or their errors cannot be estimated, if they cannot."""
-    x, names, count = standardised(design.to_numpy()), list(design.columns), len(set(subjects))
-    for end in range(2, min(len(names), len(x)) + 1):
-        if np.linalg.matrix_rank(x[:, :end], rtol=1e-7) < end:
-            weights = np.linalg.lstsq(x[:, : end - 1], x[:, end - 1])[0]
-            others = [name for name, w in zip(names, weights, strict=False) if abs(w) > 1e-6 and name != INTERCEPT]
-            cause = f"follows from {', '.join(others)}" if others else "is the same for all"
-            return f"the design is not of full rank, since {names[end - 1]} {cause}"
-    if count < FEWEST_SPARE + 2 or len(x) < len(names) + FEWEST_SPARE:
-        return f"it has {len(names)} columns, and there are only {len(x)} scans of {count} subjects"
-    basis = np.linalg.qr(x)[0]
-    for subject in set(subjects[np.square(basis).sum(1) > 1 / (2 * np.unique(subjects, return_counts=True)[1].max())]):
-        if np.linalg.norm(basis[subjects == subject], 2) > 1 - 1e-8:
-            return f"{subject} alone determines a term, as in a group of one"
+    x = standardised(design.to_numpy())
+    if cause := _collinearity(x, list(design.columns)):
+        return f"the design is not of full rank, since {cause}"
+    scans, columns = x.shape
+    count = len(set(subjects))
+    if count < _FEWEST_SUBJECTS or scans < columns + _FEWEST_SPARE_SCANS:
+        return f"it has {columns} columns, and there are only {scans} scans of {count} subjects"
+    if alone := _with_full_leverage(x, subjects):
+        return f"{alone[0]} alone determines a term, as in a group of one"
     return None
 
 
@@ -89,6 +76,49 @@ def standardised(x: np.ndarray) -> np.ndarray:
     spread = x.std(0)
     scaled = (x - x.mean(0)) / np.where(spread > 1e-12 * np.abs(x).max(0), spread, np.inf)
     return np.column_stack([x[:, 0], scaled[:, 1:]])
+
+
+def _with_factors(table: pd.DataFrame, subjects: np.ndarray) -> pd.DataFrame:
+    """A copy whose columns of text are categorical. A constant column is refused, and so is a level of one subject."""
+    table = table.copy()
+    for name, values in table.items():
+        if values.nunique() < 2:
+            raise InputError(
+                f"Every scan that can be used has the {name} {values.iloc[0]}. Take it out of the formula."
+            )
+        if pd.api.types.is_numeric_dtype(values):
+            continue
+        levels = sorted(set(values), key=str.casefold)
+        for level in levels:
+            members = set(subjects[values == level])
+            if len(members) == 1:
+                raise InputError(
+                    f"The {name} {level!r} is a group of one, {members.pop()}, so its scatter is unknown. Merge it "
+                    "with another level, or write n/a to leave that subject out."
+                )
+        table[name] = pd.Categorical(values, levels)
+    return table
+
+
+def _collinearity(x: np.ndarray, names: Sequence[str]) -> str | None:
+    """Words for the first column of x that is a combination of those before it, if there is one."""
+    for column in range(1, min(x.shape)):
+        if np.linalg.matrix_rank(x[:, : column + 1], rtol=RANK_TOLERANCE) <= column:
+            weights = np.linalg.lstsq(x[:, :column], x[:, column])[0]
+            others = [names[index] for index in np.flatnonzero(np.abs(weights) > 1e-6) if names[index] != INTERCEPT]
+            cause = f"follows from {', '.join(others)}" if others else "is the same for all"
+            return f"{names[column]} {cause}"
+    return None
+
+
+def _with_full_leverage(x: np.ndarray, subjects: np.ndarray) -> list[str]:
+    """The subjects whose block of the hat matrix has the eigenvalue 1: some term is fitted to them alone."""
+    basis = np.linalg.qr(x)[0]
+    leverages = np.square(basis).sum(1)
+    most_sessions = np.unique(subjects, return_counts=True)[1].max()
+    # The leverages of such a subject sum to 1 or more, so most subjects need no closer look.
+    suspects = np.unique(subjects[leverages > 1 / (2 * most_sessions)])
+    return [subject for subject in suspects if np.linalg.norm(basis[subjects == subject], 2) > 1 - LEVERAGE_TOLERANCE]
 
 
 def _parsed(formula: str) -> Formula:

@@ -6,16 +6,12 @@ from itertools import compress
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.multitest import fdrcorrection
 
-from sbi_dmri.studies.contrasts import Contrast, contrasts
-from sbi_dmri.studies.design import obstacle
+from sbi_dmri.studies.comparisons import Comparison, plan_comparisons
 from sbi_dmri.studies.evidence import RegionScores
 from sbi_dmri.studies.explanations import Effect, explain
 from sbi_dmri.studies.scans import ScanRegions
-
-_FEWEST_DOF = 1.5
-_MOST_INFLATION = 12  # of a term's variance by the protocols' own intercepts, beyond which it goes with the protocol
+from sbi_dmri.studies.significance import changed_regions, significant_parameters
 
 
 @dataclass(frozen=True)
@@ -39,70 +35,49 @@ def estimate(
     scans: Sequence[ScanRegions], protocols: np.ndarray, subjects: np.ndarray, design: pd.DataFrame, fdr: float
 ) -> Effects:
     """`protocols`, `subjects` and `design` have a row for each scan. A region is tested in the scans that have it."""
-    terms, untested, confounded = list(design.columns[1:]), {}, set()
+    terms = list(design.columns[1:])
     effects: dict[int, dict[str, Effect]] = {}
-    planned: dict[bytes, list[tuple[Contrast, bool]] | str] = {}
+    untested = {}
+    confounded = set()
+    plans: dict[bytes, list[Comparison] | str] = {}  # regions that are in the same scans share their regressions
     for label in sorted({label for scan in scans for label in scan.places}):
-        has = np.array([label in scan.places for scan in scans])
-        if has.tobytes() not in planned:
-            planned[has.tobytes()] = obstacle(design[has], subjects[has]) or _plan(
-                design[has].to_numpy(), subjects[has], protocols[has]
-            )
-        if isinstance(plan := planned[has.tobytes()], str):
+        has_region = np.array([label in scan.places for scan in scans])
+        key = has_region.tobytes()
+        if key not in plans:
+            plans[key] = plan_comparisons(design[has_region], subjects[has_region], protocols[has_region])
+        plan = plans[key]
+        if isinstance(plan, str):
             untested[label] = plan
             continue
-        scores = RegionScores(list(compress(scans, has)), protocols[has], label)
+        scores = RegionScores(list(compress(scans, has_region)), protocols[has_region], label)
         effects[label] = {}
-        for term, (contrast, within) in zip(terms, plan, strict=True):
-            column = design[term].to_numpy()[has]
-            evidence = scores.within_protocols(contrast, column) if within else scores.across_protocols(contrast)
-            span = np.ptp(column) if len(np.unique(column)) == 2 else 2 * column.std()
-            effects[label][term] = explain(evidence, span)
-            confounded |= set() if within else {term}
-    changed, significant = {}, {}
-    for term in terms if effects else ():
-        decisions = _discoveries([by_term[term] for by_term in effects.values()], fdr)
-        for label, region, parameters in zip(effects, *decisions, strict=True):
-            changed[label, term], significant[label, term] = bool(region), parameters
+        for term, comparison in zip(terms, plan, strict=True):
+            effects[label][term] = _effect(scores, comparison, design[term].to_numpy()[has_region])
+            if not comparison.within_protocols:
+                confounded.add(term)
+    changed, significant = _discoveries(effects, terms, fdr)
     return Effects(effects, changed, significant, untested, confounded)
 
 
-def _discoveries(effects: Sequence[Effect], fdr: float) -> tuple[np.ndarray, np.ndarray]:
-    """Which regions changed, by Benjamini and Hochberg; and which of their parameters did, [regions, parameters].
-
-    On a ridge, a parameter's doubt never vanishes, so no p value of its own could survive many regions. Parameters
-    are instead taken in order, as long as the mean probability of a wrong sign stays below `fdr` (Stephens 2017).
-    """
-    changed = fdrcorrection([effect.p_value for effect in effects], fdr)[0]
-    positive = np.array([effect.p_positive for effect in effects])
-    doubts = np.where(changed[:, None], np.minimum(positive, 1 - positive), 1)
-    ordered = np.sort(doubts.ravel())
-    accepted = ordered[(np.cumsum(ordered) / np.arange(1, doubts.size + 1) <= fdr) & (ordered <= min(2 * fdr, 0.25))]
-    return changed, doubts <= accepted.max(initial=-1)
+def _effect(scores: RegionScores, comparison: Comparison, column: np.ndarray) -> Effect:
+    if comparison.within_protocols:
+        evidence = scores.within_protocols(comparison.contrast, column)
+    else:
+        evidence = scores.across_protocols(comparison.contrast)
+    is_binary = len(np.unique(column)) == 2
+    return explain(evidence, span=np.ptp(column) if is_binary else 2 * column.std())
 
 
-def _plan(x: np.ndarray, subjects: np.ndarray, protocols: np.ndarray) -> list[tuple[Contrast, bool]] | str:
-    """Each term's contrast, and whether it stays within protocols; or why there is none.
-
-    Protocols show a change to different degrees, so each gets its own slope for the other terms, if it can.
-    """
-    terms, members = x.shape[1] - 1, protocols[:, None] == np.unique(protocols)[1:]
-    large = members[:, members.sum(0) >= 2 * x.shape[1]]
-    plan = []
-    for term, across in enumerate(contrasts(x, subjects, terms)):
-        if across is None:
-            return "one subject alone determines a term"
-        if not members.size:
-            plan.append((across, True))
-            continue
-        others = np.delete(x, [0, term + 1], 1)
-        slopes = (large[:, :, None] * (others - others.mean(0))[:, None]).reshape(len(x), -1)
-        common, separate = (
-            contrasts(np.column_stack([x, members, *more]), subjects, terms)[term] for more in ([], [slopes])
-        )
-        most = _MOST_INFLATION * np.square(across.weights).sum()
-        if common is None or common.dof < _FEWEST_DOF or np.square(common.weights).sum() > most:
-            plan.append((across, False))
-        else:
-            plan.append((separate if separate and separate.dof >= _FEWEST_DOF else common, True))
-    return plan
+def _discoveries(
+    effects: dict[int, dict[str, Effect]], terms: Sequence[str], fdr: float
+) -> tuple[dict[tuple[int, str], bool], dict[tuple[int, str], np.ndarray]]:
+    """`Effects.changed` and `Effects.significant`. The rate is controlled for each term by itself."""
+    changed, significant = {}, {}
+    for term in terms:
+        of_term = [by_term[term] for by_term in effects.values()]
+        regions = changed_regions(np.array([effect.p_value for effect in of_term]), fdr)
+        parameters = significant_parameters(np.array([effect.p_positive for effect in of_term]), regions, fdr)
+        for row, label in enumerate(effects):
+            changed[label, term] = bool(regions[row])
+            significant[label, term] = parameters[row]
+    return changed, significant

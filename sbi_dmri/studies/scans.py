@@ -2,16 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-# By what share two scans' shells may differ and still measure the same: degree, b, shape, δ, Δ, echo time, volumes.
-_ALIKE = np.array([0, 0.015, 0.03, 0.02, 0.02, 0.02, 0.25])
+# By what share two scans' shells may differ and still measure the same, for each column of `statistics`; judgement.
+_TOLERANCES = {
+    "degree": 0.0,
+    "b": 0.015,
+    "shape": 0.03,
+    "small_delta": 0.02,
+    "big_delta": 0.02,
+    "echo_time": 0.02,
+    "volumes": 0.25,
+}
 
 
 @dataclass(frozen=True)
 class ScanRegions:
-    """One scan's regions, as in regions.npz. Each array is [regions, ...].
+    """One scan's regions, as `RegionFile` describes them. Each array but `statistics` is [regions, ...].
 
     Attributes:
         places: of each label in those arrays.
@@ -30,32 +39,55 @@ class ScanRegions:
     covariances: np.ndarray
     misfit: np.ndarray
 
+    @property
+    def shells(self) -> np.ndarray:
+        """A row for each shell: b, shape, δ, Δ, echo time and volumes."""
+        degrees = self.statistics[:, 0]
+        return self.statistics[degrees == 0, 1:]
+
+    def is_misfit(self, label: int) -> bool:
+        return label in self.places and bool(self.misfit[self.places[label]])
+
+
+@dataclass(frozen=True)
+class ErrorCovariances:
+    """Those of one region in the scans of one protocol. They differ only in size: scan i has `sizes[i] * mean`."""
+
+    mean: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, scans: Sequence[ScanRegions], label: int, kind: Literal["noise", "systematic"]) -> "ErrorCovariances":
+        """Their shape is from those scans that have kept the whole matrix. Failing any, it is the identity's."""
+        stored = [getattr(scan, kind)[scan.places[label]] for scan in scans]
+        traces = np.array([np.trace(entry) if entry.ndim else entry for entry in stored], float)
+        matrices = [entry for entry in stored if entry.ndim]
+        shape = np.mean(matrices, 0, dtype=float) if matrices else np.eye(scans[0].amplitudes.shape[1])
+        return cls(shape * traces.mean() / np.trace(shape), traces / traces.mean())
+
+    def through(self, matrix: np.ndarray) -> "ErrorCovariances":
+        """Those of `matrix` times the errors."""
+        return ErrorCovariances(matrix @ self.mean @ matrix.T, self.sizes)
+
+
+def stacked(
+    scans: Sequence[ScanRegions], label: int, name: Literal["amplitudes", "slopes", "gradients", "means", "covariances"]
+) -> np.ndarray:
+    """One region's array in each of the scans, [scans, ...]."""
+    return np.array([getattr(scan, name)[scan.places[label]] for scan in scans], float)
+
 
 def protocol_of(statistics: np.ndarray, known: list[np.ndarray]) -> int:
-    """Its index among the `known` protocols, to which it is added if it is new."""
+    """The index of the first of the `known` protocols that agrees with it. It is added to them if none does.
+
+    Many scans do not record their timings. So NaN agrees with anything, and a known protocol takes on what it lacked.
+    """
+    tolerances = np.array(list(_TOLERANCES.values()))
     for index, other in enumerate(known):
         if other.shape == statistics.shape:
-            # Many scans do not record their timings, and are not to be set apart for that.
-            apart = np.abs(statistics - other) > _ALIKE * np.maximum(np.abs(statistics), np.abs(other))
-            if not apart.any():
+            differs = np.abs(statistics - other) > tolerances * np.maximum(np.abs(statistics), np.abs(other))
+            if not differs.any():
                 known[index] = np.where(np.isnan(other), statistics, other)
                 return index
     known.append(statistics)
     return len(known) - 1
-
-
-def stacked(scans: Sequence[ScanRegions], label: int, name: str) -> np.ndarray:
-    return np.array([getattr(scan, name)[scan.places[label]] for scan in scans], float)
-
-
-def traces(scans: Sequence[ScanRegions], label: int, name: str) -> np.ndarray:
-    entries = (getattr(scan, name)[scan.places[label]] for scan in scans)
-    return np.array([np.trace(x) if x.ndim else x for x in entries], float)
-
-
-def mean_covariance(scans: Sequence[ScanRegions], label: int, name: str) -> np.ndarray:
-    """From those scans that have kept the whole of it, at the mean size of all; failing any, it is round."""
-    size = traces(scans, label, name).mean()
-    whole = [x for scan in scans if (x := getattr(scan, name)[scan.places[label]]).ndim]
-    shape = np.mean(whole, 0, dtype=float) if whole else np.eye(scans[0].amplitudes.shape[1])
-    return shape * size / np.trace(shape)

@@ -1,6 +1,7 @@
 """Finding the scans of a study among what `cohort` and `fit` wrote, and loading their regions."""
 
 import json
+import math
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,9 +14,11 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.io.output.folder import RECORD, whole_record
 from sbi_dmri.io.output.region_file import RegionFile
 from sbi_dmri.io.tables.participants import Key, label_of, name_of
+from sbi_dmri.studies.evidence import SLOPE_DRAWS
 from sbi_dmri.studies.scans import ScanRegions, protocol_of
 
-_WHOLE, _SLOPES = 24, 128  # how many scans of a protocol keep whole covariances; how many slopes all keep together
+_WITH_COVARIANCES = 24  # scans of each protocol; judgement. The others keep only the traces, to save memory
+_DEEPEST = 3  # folders between the one that is given and a result, as in sub-01/ses-2/dwi
 _SETTINGS = ("model", "units", "prior", "model_options", "free_water_diffusivity", "ideal_tissue", "denoised")
 
 
@@ -33,7 +36,9 @@ class Source:
     trouble: str | None = None
 
     @classmethod
-    def of(cls, key: Key, name: str, record: dict[str, Any], regions: Any, atlas: Any) -> "Source":
+    def of(
+        cls, key: Key, name: str, record: dict[str, Any], regions: Path | RegionFile | None, atlas: Path | None
+    ) -> "Source":
         """From the `record` of its fit, which may be of the first release."""
         try:
             repairs = sorted({repair["code"] for repair in record.get("repairs", [])})
@@ -42,22 +47,31 @@ class Source:
         except (KeyError, TypeError, AttributeError):
             return cls(key, name, {}, trouble="its record is damaged; fit it again")
 
+    @property
+    def subject(self) -> str:
+        return name_of((self.key[0], ""))
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """What was read of some sources, in their order.
+
+    Attributes:
+        protocols: the index of each scan's protocol.
+        names: of the regions, by label.
+        parameters: the names of the reported ones.
+    """
+
+    sources: Sequence[Source]
+    scans: list[ScanRegions]
+    protocols: np.ndarray
+    names: dict[int, str]
+    parameters: list[str]
+
 
 def find_scans(folders: Sequence[Path], known: Collection[str]) -> list[Source]:
     """In the output of `cohort`, folders of `fit`, or folders that hold those. `known` are the subjects' labels."""
-    sources = []
-    for folder in folders:
-        if not folder.is_dir():
-            raise InputError(f"{folder} is not a folder. Give the output of `cohort`, or folders that `fit` wrote.")
-        logs = sorted(folder.glob("logs/sub-*.txt"))
-        failed = {key_in(log.stem): f"`cohort` failed on it; see {log}" for log in logs}
-        records = sorted(path for depth in range(4) for path in folder.glob("*/" * depth + RECORD))
-        visible = [path.parent for path in records if "/." not in f"/{path.relative_to(folder).as_posix()}"]
-        here = [source for path in visible for source in _sources(path, folder, known) if source.key not in failed]
-        here += [Source(key, name_of(key), {}, trouble=why) for key, why in failed.items() if key]
-        if not here:
-            raise InputError(f"{folder} holds no result of `cohort` or `fit`. Give a folder that one of them wrote.")
-        sources += here
+    sources = [source for folder in folders for source in _sources_under(folder, known)]
     names = [source.name for source in sources]
     if len(set(names)) < len(names):
         doubled = next(name for name in names if names.count(name) > 1)
@@ -68,14 +82,15 @@ def find_scans(folders: Sequence[Path], known: Collection[str]) -> list[Source]:
     return sources
 
 
-def load(sources: Sequence[Source]) -> tuple[list[ScanRegions], np.ndarray, dict[int, str], list[str]]:
-    """The scans' regions, the index of each one's protocol, and the names of the regions and of the parameters."""
+def load(sources: Sequence[Source]) -> Loaded:
+    """All must have region posteriors, of the same parameters, and give a label the same name."""
     scans: list[ScanRegions] = []
-    known: list[np.ndarray] = []
+    protocols: list[int] = []
+    known_protocols: list[np.ndarray] = []
     parameters: list[str] = []
-    protocols = []
-    names: dict[int, tuple[str, str]] = {}
-    slopes = -(-_SLOPES // len(sources))
+    names: dict[int, str] = {}
+    named_by: dict[int, str] = {}
+    slopes_per_scan = math.ceil(SLOPE_DRAWS / len(sources))
     for source in sources:
         stored = RegionFile.read(source.regions) if isinstance(source.regions, Path) else source.regions
         assert stored is not None
@@ -83,64 +98,101 @@ def load(sources: Sequence[Source]) -> tuple[list[ScanRegions], np.ndarray, dict
             raise InputError(f"{source.name} has other parameters than {sources[0].name}. Fit all with one prior.")
         parameters = list(map(str, stored.parameters))
         for label, name in zip(stored.labels.tolist(), stored.names.tolist(), strict=True):
-            other, where = names.setdefault(label, (name, source.name))
-            if other != name:
+            named_by.setdefault(label, source.name)
+            if names.setdefault(label, name) != name:
                 raise InputError(
-                    f"The region {label} is {name!r} in {source.name}, but {other!r} in {where}. Fit all with one "
-                    "atlas and one table of names."
+                    f"The region {label} is {name!r} in {source.name}, but {names[label]!r} in {named_by[label]}. Fit "
+                    "all with one atlas and one table of names."
                 )
-        protocols.append(protocol_of(stored.statistics, known))
-        scans.append(reduced(stored, protocols.count(protocols[-1]) <= _WHOLE, slopes))
-    return scans, np.array(protocols), {label: name for label, (name, _) in names.items()}, parameters
+        protocol = protocol_of(stored.statistics, known_protocols)
+        scans.append(reduced(stored, protocols.count(protocol) < _WITH_COVARIANCES, slopes_per_scan))
+        protocols.append(protocol)
+    return Loaded(sources, scans, np.array(protocols), names, parameters)
 
 
-def reduced(stored: RegionFile, whole: bool, slopes: int) -> ScanRegions:
+def reduced(stored: RegionFile, with_covariances: bool, slopes: int) -> ScanRegions:
+    """With the moments of its draws in place of those, and with only so many draws of its `slopes`."""
     means = stored.draws.mean(1)
     centred = stored.draws - means[:, None]
-    noise, systematic = (x if whole else np.trace(x, axis1=1, axis2=2) for x in (stored.noise, stored.systematic))
     return ScanRegions(
-        {label: place for place, label in enumerate(stored.labels.tolist())},
-        stored.statistics,
-        stored.amplitudes,
-        noise,
-        systematic,
-        stored.slopes[:, :slopes].copy(),
-        stored.gradients[:, :slopes].copy(),
-        means,
-        centred.mT @ centred / centred.shape[1],
-        stored.misfit,
+        places={label: place for place, label in enumerate(stored.labels.tolist())},
+        statistics=stored.statistics,
+        amplitudes=stored.amplitudes,
+        noise=stored.noise if with_covariances else np.linalg.trace(stored.noise),
+        systematic=stored.systematic if with_covariances else np.linalg.trace(stored.systematic),
+        slopes=stored.slopes[:, :slopes].copy(),
+        gradients=stored.gradients[:, :slopes].copy(),
+        means=means,
+        covariances=centred.mT @ centred / centred.shape[1],
+        misfit=stored.misfit,
     )
 
 
-def _sources(path: Path, root: Path, known: Collection[str]) -> Iterator[Source]:
-    def existing(name: str) -> Path | None:
-        return path / name if (path / name).is_file() else None
+def _sources_under(root: Path, known: Collection[str]) -> list[Source]:
+    """`cohort` leaves a log of each session that failed. Any result of that session is from an earlier run."""
+    if not root.is_dir():
+        raise InputError(f"{root} is not a folder. Give the output of `cohort`, or folders that `fit` wrote.")
+    failed = {key_in(log.stem): f"`cohort` failed on it; see {log}" for log in sorted(root.glob("logs/sub-*.txt"))}
+    sources = []
+    for record in sorted(path for depth in range(_DEEPEST + 1) for path in root.glob("*/" * depth + RECORD)):
+        is_hidden = any(part.startswith(".") for part in record.relative_to(root).parts)
+        if not is_hidden:
+            sources += [source for source in _sources_in(record.parent, root, known) if source.key not in failed]
+    sources += [Source(key, name_of(key), {}, trouble=why) for key, why in failed.items() if key]
+    if not sources:
+        raise InputError(f"{root} holds no result of `cohort` or `fit`. Give a folder that one of them wrote.")
+    return sources
 
-    parts = (root.resolve().name, *path.relative_to(root).parts)
-    if record := whole_record(path, "cohort"):
-        key = key_in("_".join(path.resolve().parts[-3:])) or ("", "")
+
+def _sources_in(folder: Path, root: Path, known: Collection[str]) -> Iterator[Source]:
+    """Those of one folder that has a record. There are none if another command wrote it."""
+
+    def existing(name: str) -> Path | None:
+        return folder / name if (folder / name).is_file() else None
+
+    parts = (root.resolve().name, *folder.relative_to(root).parts)
+    if record := whole_record(folder, "cohort"):
+        key = key_in("_".join(folder.resolve().parts[-_DEEPEST:])) or ("", "")
         for stem, scan in record["scans"].items():
-            files = existing(f"{scan['prefix']}_regions.npz"), existing(f"{scan['prefix']}_desc-labels_dwimap.nii.gz")
-            yield Source.of(key, stem, _json(path / f"{scan['prefix']}_dwimap.json"), *files)
-    elif record := whole_record(path, "fit"):
-        nearby = (*root.resolve().parts[-3:-1], *parts)  # for a folder such as sub-01/ses-2 or 01/noddi
-        listed = next(((part, "") for part in reversed(nearby) if part in known), None)
-        scanned = key_in(Path(record.get("inputs", {}).get("dwi", [""])[0]).name)
-        key = (
-            key_in("_".join(parts)) or key_in("_".join(nearby)) or listed or scanned or (label_of(parts[-1], "sub"), "")
-        )
+            prefix = scan["prefix"]
+            regions = existing(f"{prefix}_regions.npz")
+            atlas = existing(f"{prefix}_desc-labels_dwimap.nii.gz")
+            yield Source.of(key, stem, _json(folder / f"{prefix}_dwimap.json"), regions, atlas)
+    elif record := whole_record(folder, "fit"):
+        key = _key_of_fit(root.resolve().parts[-3:-1], parts, record, known)
         yield Source.of(key, name_of(key), record, existing("regions.npz"), existing("qc/labels.nii.gz"))
-    elif _json(path / RECORD).get("command", "fit") in ("fit", "cohort"):
+    elif _json(folder / RECORD).get("command", "fit") in ("fit", "cohort"):
         key = key_in("_".join(parts)) or (parts[-1], "")
-        yield Source(key, name_of(key), {}, trouble=f"{path} is incomplete; fit it again")
+        yield Source(key, name_of(key), {}, trouble=f"{folder} is incomplete; fit it again")
+
+
+def _key_of_fit(above: Sequence[str], parts: Sequence[str], record: dict[str, Any], known: Collection[str]) -> Key:
+    """Whose result it is. `parts` name the folders from the given one down to it, and `above` two more before them.
+
+    The first of these tells: a sub- in the folders, as in sub-01/ses-2; a folder that has a `known` subject's label, as
+    in 01/noddi; a sub- in the name of the image that was fitted; the name of the result's own folder.
+    """
+    folders = (*above, *parts)
+    if key := key_in("_".join(parts)) or key_in("_".join(folders)):
+        return key
+    for name in reversed(folders):
+        if name in known:
+            return name, ""
+    image = Path(record.get("inputs", {}).get("dwi", [""])[0])
+    return key_in(image.name) or (label_of(parts[-1], "sub"), "")
 
 
 def key_in(text: str) -> Key | None:
     """From the last sub- and ses- in a name."""
-    subjects, sessions = (
-        re.findall(rf"(?<![^\W_]){entity}-([^\W_][\w+]*?)(?=[_.-]|$)", text) for entity in ("sub", "ses")
-    )
-    return (subjects[-1], "".join(sessions[-1:])) if subjects else None
+    subjects, sessions = _labels("sub", text), _labels("ses", text)
+    if not subjects:
+        return None
+    return subjects[-1], sessions[-1] if sessions else ""
+
+
+def _labels(entity: str, text: str) -> list[str]:
+    """What follows each `entity`- that starts a word, up to the next underscore, dot or hyphen."""
+    return re.findall(rf"(?<![^\W_]){entity}-([^\W_][\w+]*?)(?=[_.-]|$)", text)
 
 
 def _json(path: Path) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -26,33 +27,39 @@ class Joined:
 
 def session_tables(roots: Sequence[Path], subjects: Collection[str], findings: list[Finding]) -> list[Table]:
     """ROOT/sessions.tsv, and ROOT/sub-X/sub-X_sessions.tsv, which has the last word."""
-    shared = [read_participants(path, findings) for root in roots if (path := root / "sessions.tsv").is_file()]
-    paths = ((root / f"sub-{x}" / f"sub-{x}_sessions.tsv", x) for root in roots for x in sorted(subjects))
-    return shared + [read_participants(path, findings, subject) for path, subject in paths if path.is_file()]
+    shared = [root / "sessions.tsv" for root in roots]
+    tables = [read_participants(path, findings) for path in shared if path.is_file()]
+    for root, subject in product(roots, sorted(subjects)):
+        path = root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv"
+        if path.is_file():
+            tables.append(read_participants(path, findings, subject))
+    return tables
 
 
 def join(
     sources: Sequence[Source], participants: Table, sessions: Sequence[Table], formula: str, findings: list[Finding]
 ) -> Joined:
-    participants, *sessions = (
-        _matched(x, {source.key for source in sources}, findings) for x in (participants, *sessions)
-    )
-    columns = [name for table in (participants, *sessions) for name in table.columns]
-    columns += _SESSION_COLUMNS * any(source.key[1] for source in sources)
-    used = variables(formula, list(dict.fromkeys(columns)), participants.source)
-    by_session: dict[Key, dict[str, str]] = {}
-    for table in sessions:
-        for key, facts in table.rows.items():
-            by_session.setdefault(key, {}).update(facts)
-    scanned = {key for source in sources for key in (source.key, (source.key[0], ""))}
+    """A cell in one of the tables of `sessions` overrides that of `participants`."""
+    scanned = {source.key for source in sources}
+    participants = _with_leading_zeros(participants, scanned, findings)
+    sessions = [_with_leading_zeros(table, scanned, findings) for table in sessions]
+    used = variables(formula, _columns([participants, *sessions], scanned), participants.source)
+    by_session = _merged_rows(sessions)
+
+    with_results = scanned | {(subject, "") for subject, _ in scanned}
     left_out = {
-        name_of(key): "there is no result for it" for key in (*participants.rows, *by_session) if key not in scanned
+        name_of(key): "there is no result for it"
+        for key in (*participants.rows, *by_session)
+        if key not in with_results
     }
-    kept, rows = [], []
+    kept = []
+    rows = []
     for source in sources:
-        row = participants.rows.get(source.key) or participants.rows.get((source.key[0], ""))
-        session = f"ses-{source.key[1]}" if source.key[1] else ""
-        cells = {"session": session} | (row or {}) | by_session.get(source.key, {}) | {SESSION: session}
+        subject, session = source.key
+        row = participants.rows.get(source.key) or participants.rows.get((subject, ""))
+        session_name = f"ses-{session}" if session else ""
+        # A table's own column "session" overrides the scan's name, but its identifier of the session does not.
+        cells = {"session": session_name} | (row or {}) | by_session.get(source.key, {}) | {SESSION: session_name}
         if why := source.trouble or _reason(source, row is not None, cells, used, participants.source):
             left_out[source.name] = why
         else:
@@ -61,14 +68,32 @@ def join(
     if not kept:
         name = sources[0].name
         raise InputError(f"None of the {len(sources)} scans can be used. {name} is left out because {left_out[name]}.")
-    values = {
-        name: typed(name, {source.name: row[name] for source, row in zip(kept, rows, strict=True)}, participants.source)
-        for name in used
-    }
+    values = {}
+    for column in used:
+        by_scan = {source.name: row[column] for source, row in zip(kept, rows, strict=True)}
+        values[column] = typed(column, by_scan, participants.source)
     return Joined(kept, pd.DataFrame(values, index=range(len(kept))), left_out)
 
 
+def _columns(tables: Sequence[Table], scanned: set[Key]) -> list[str]:
+    """Those that a formula may name."""
+    columns = [name for table in tables for name in table.columns]
+    if any(session for _, session in scanned):
+        columns += _SESSION_COLUMNS
+    return list(dict.fromkeys(columns))
+
+
+def _merged_rows(tables: Sequence[Table]) -> dict[Key, dict[str, str]]:
+    """A later table overrides an earlier one."""
+    merged: dict[Key, dict[str, str]] = {}
+    for table in tables:
+        for key, cells in table.rows.items():
+            merged.setdefault(key, {}).update(cells)
+    return merged
+
+
 def _reason(source: Source, is_listed: bool, cells: Mapping[str, str], used: Sequence[str], table: str) -> str | None:
+    """Why a scan is left out, if it is."""
     if source.regions is None:
         return (
             "it has no region posteriors. To get them, run its `fit` or `cohort` again with this release, with "
@@ -80,17 +105,19 @@ def _reason(source: Source, is_listed: bool, cells: Mapping[str, str], used: Seq
     return f"its {' and '.join(missing)} is n/a" if missing else None
 
 
-def _matched(table: Table, scanned: set[Key], findings: list[Finding]) -> Table:
+def _with_leading_zeros(table: Table, scanned: set[Key], findings: list[Finding]) -> Table:
     """A spreadsheet turns 007 into 7. That is undone where only one subject or session can be meant."""
     rows, changed = {}, []
     subjects = {subject for subject, _ in scanned}
     for written, row in table.rows.items():
         subject = _padded(written[0], subjects)
-        key = subject, written[1] and _padded(written[1], {session for who, session in scanned if who == subject})
+        sessions = {session for who, session in scanned if who == subject} if written[1] else set()
+        key = subject, _padded(written[1], sessions)
         if key in rows:
             raise InputError(f"{table.source}: {name_of(key)} is listed twice. Keep one row.")
         rows[key] = row
-        changed += [f"{name_of(written)} as {name_of(key)}"] * (key != written)
+        if key != written:
+            changed.append(f"{name_of(written)} as {name_of(key)}")
     if changed:
         message = f"{table.source} has lost the leading zeros of identifiers. It was read with {listed(changed)}."
         findings.append(note("identifiers_padded", message, {"read": changed}))

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,12 +16,30 @@ from sbi_dmri.regions.amplitudes import Amplitudes
 from sbi_dmri.regions.forward import Forward
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import Noise
+from sbi_dmri.studies.evidence import BETWEEN_SUBJECTS
 
+# The shells on offer, from the easiest to acquire. These and all below are judgement.
 DIRECTIONS = 30
-_B_VALUES, _SHAPES = (500, 1500, 3000, 5000, 8000), (1.0, -0.5, 0.0)
-_BETWEEN_SUBJECTS = 0.12  # in deviations of each parameter's prior
-_ERROR = 0.001  # of S₀, in a region's mean amplitude from a shell of that many directions
-_STEP = 0.02
+_B_VALUES = (500, 1500, 3000, 5000, 8000)  # s/mm²
+_SHAPES = (1.0, -0.5, 0.0)  # linear, planar and spherical
+_LONGER_TIME = 2.5  # times the protocol's longest Δ
+
+_NEARLY_BEST = 0.9  # of the best score; the first shell that reaches it is taken
+_AMPLITUDE_ERROR = 0.001  # of S₀, in a region's mean from a shell of that many directions
+_USUAL_P2 = 0.3  # for a model that does not report it
+_EDGE = 0.02  # of the prior's cube; nearer to its faces, the slopes vanish
+_STEP = 0.02  # of the finite differences, in deviations of the prior
+
+
+class _Shell(NamedTuple):
+    """A row of `shells`. NaN is unknown."""
+
+    b: float
+    bshape: float
+    small_delta: float
+    big_delta: float
+    echo_time: float
+    volumes: float
 
 
 @dataclass(frozen=True)
@@ -34,9 +54,10 @@ class Advice:
 
 def protocol_of_shells(shells: np.ndarray) -> Protocol:
     """From rows of b, shape, δ, Δ, echo time and volumes, in which NaN is unknown. The echo time is left out."""
-    counts = shells[:, 5].astype(int)
-    b, shape, small, big = np.repeat(np.vstack([shells[:1] * [0, 1, 1, 1, 1, 1], shells]), [1, *counts], 0).T[:4]
-    timings = {} if np.isnan(small + big).any() else {"small_delta": small, "big_delta": big}
+    counts = np.array([_Shell(*row).volumes for row in shells], int)
+    reference = _Shell(*shells[0])._replace(b=0)
+    b, shape, small_delta, big_delta, _, _ = np.repeat(np.vstack([reference, shells]), [1, *counts], 0).T
+    timings = {} if np.isnan(small_delta + big_delta).any() else {"small_delta": small_delta, "big_delta": big_delta}
     axes = np.concatenate([np.zeros((1, 3)), *map(spread_directions, counts)])
     return Protocol(b, None if counts.max() == 1 else axes, bshape=shape, **timings)
 
@@ -48,27 +69,21 @@ def telling_shell(model: Model, shells: np.ndarray, tissue: Mapping[str, float],
     With J_a and J_b the amplitudes' slopes and Σ their covariance between subjects, the score is how far a change
     in a is from the best imitation by b:  min_β (J_a − βJ_b)ᵀ Σ⁻¹ (J_a − βJ_b).
     """
-    last = shells[-1]
-    shapes = _SHAPES[:1] if model.needs_timing else _SHAPES
-    times = [*shells[:, 3], *longer_times(model, shells[:, 3].max())] if model.needs_timing else [last[3]]
-    volumes = 1 if shells[:, 5].max() == 1 else DIRECTIONS
-    candidates = [
-        [round(b / b_scale(model), -2), shape, last[2], big, last[4], volumes]
-        for b in _B_VALUES
-        for shape in shapes
-        for big in np.unique(times)
-    ]
-    scores = [_separation(model.on(protocol_of_shells(np.vstack([shells, x]))), tissue, pair) for x in candidates]
-    # A lower b is easier to acquire, so it is taken if it is nearly as good.
-    best = next(index for index, score in enumerate(scores) if score >= 0.9 * max(scores))
-    gain = scores[best] / max(_separation(model.on(protocol_of_shells(shells)), tissue, pair), 1e-12)
-    b, shape, _, big = candidates[best][:4]
-    return Advice(b, shape, float(big) if model.needs_timing else None, gain)
+
+    def score(rows: np.ndarray) -> float:
+        return _separation(model.on(protocol_of_shells(rows)), tissue, pair)
+
+    candidates = _candidates(model, [_Shell(*row) for row in shells])
+    scores = [score(np.vstack([shells, candidate])) for candidate in candidates]
+    best = next(index for index, each in enumerate(scores) if each >= _NEARLY_BEST * max(scores))
+    shell = candidates[best]
+    gain = scores[best] / max(score(shells), 1e-12)
+    return Advice(shell.b, shell.bshape, float(shell.big_delta) if model.needs_timing else None, gain)
 
 
 def longer_times(model: Model, longest: float) -> list[float]:
     """Further Δ to offer. A model without exchange holds only at short times, whatever a long one seems to gain."""
-    return [2.5 * longest] if "t_ex" in model.prior.parameters else []
+    return [_LONGER_TIME * longest] if "t_ex" in model.prior.parameters else []
 
 
 def linearised(model: Model, tissue: Mapping[str, float]) -> tuple[Amplitudes, Tensor, Tensor]:
@@ -78,19 +93,43 @@ def linearised(model: Model, tissue: Mapping[str, float]) -> tuple[Amplitudes, T
     """
     forward = Forward(model, Amplitudes(model, Noise()))
     values = {name: torch.tensor([tissue.get(name, p.low)]) for name, p in model.prior.parameters.items()}
-    p2 = tissue.get("p2", 0.3)
-    unit = torch.cat([model.prior.to_unit(values)[0][0], torch.tensor([p2, p2**2])])[: forward.size]
+    p2 = tissue.get("p2", _USUAL_P2)
+    p4 = p2**2
+    unit = torch.cat([model.prior.to_unit(values)[0][0], torch.tensor([p2, p4])])[: forward.size]
     steps = _STEP * torch.cat([torch.zeros(1, forward.size), torch.eye(forward.size)])
-    z = torch.special.ndtri(unit.clamp(0.02, 0.98)) + steps
-    slopes, gradients = ((x[1:] - x[0]).T.double() / _STEP for x in (forward(z[None], {})[0], forward.reported(z)))
-    return forward.amplitudes, slopes, gradients
+    z = torch.special.ndtri(unit.clamp(_EDGE, 1 - _EDGE)) + steps
+
+    def derivatives(at_steps: Tensor) -> Tensor:
+        return (at_steps[1:] - at_steps[0]).T.double() / _STEP
+
+    return forward.amplitudes, derivatives(forward(z[None], {})[0]), derivatives(forward.reported(z))
+
+
+def _candidates(model: Model, shells: list[_Shell]) -> list[_Shell]:
+    """Variations of the last shell: in b, and in Δ if the model depends on that, or else in shape."""
+    last = shells[-1]
+    if model.needs_timing:
+        present = [shell.big_delta for shell in shells]
+        variations = list(product(_SHAPES[:1], np.unique([*present, *longer_times(model, max(present))])))
+    else:
+        variations = [(shape, last.big_delta) for shape in _SHAPES]
+    is_averaged = all(shell.volumes == 1 for shell in shells)
+    volumes = 1 if is_averaged else DIRECTIONS
+    return [
+        last._replace(b=round(b / b_scale(model), -2), bshape=shape, big_delta=big_delta, volumes=volumes)
+        for b in _B_VALUES
+        for shape, big_delta in variations
+    ]
 
 
 def _separation(model: Model, tissue: Mapping[str, float], pair: tuple[str, str]) -> float:
+    """The score of `telling_shell`, which is the Schur complement in the Gram matrix of the two changes."""
     amplitudes, slopes, gradients = linearised(model, tissue)
-    volumes = torch.tensor([len(model.protocol.shells[s]) for s in amplitudes.shell])
-    noise = _ERROR**2 * (DIRECTIONS / volumes if model.protocol.bvecs is not None else torch.ones(len(volumes)))
+    volumes = torch.tensor([len(model.protocol.shells[shell]) for shell in amplitudes.shell])
+    relative_variances = torch.ones(len(volumes)) if model.protocol.bvecs is None else DIRECTIONS / volumes
+    covariance = BETWEEN_SUBJECTS**2 * slopes @ slopes.T + torch.diag(_AMPLITUDE_ERROR**2 * relative_variances)
     names = [p.name for p in model.reported]
-    changes = slopes @ torch.nn.functional.normalize(gradients[[names.index(name) for name in pair]], dim=1).T
-    gram = changes.T @ torch.linalg.solve(_BETWEEN_SUBJECTS**2 * slopes @ slopes.T + torch.diag(noise), changes)
+    directions = torch.nn.functional.normalize(gradients[[names.index(name) for name in pair]], dim=1)
+    changes = slopes @ directions.T
+    gram = changes.T @ torch.linalg.solve(covariance, changes)
     return float(gram[0, 0] - gram[0, 1] ** 2 / gram[1, 1].clamp_min(1e-12))

@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 
 from sbi_dmri.errors import InputError
-from sbi_dmri.findings import Finding, announce, listed, recorded
+from sbi_dmri.findings import Finding, announce, recorded
 from sbi_dmri.io.output.folder import check_output, output_folder, versions
 from sbi_dmri.io.tables.labels import write_rows
 from sbi_dmri.io.tables.participants import Table, label_of, name_of, read_participants, table_of
 from sbi_dmri.results.study import Study
-from sbi_dmri.studies import findings as study_findings
 from sbi_dmri.studies.design import design_matrix
 from sbi_dmri.studies.effects import estimate
-from sbi_dmri.studies.scans import ScanRegions
-from sbi_dmri.studies.sources import Source, find_scans, key_in, load
+from sbi_dmri.studies.findings import study_findings, with_reasons
+from sbi_dmri.studies.sources import Loaded, Source, find_scans, key_in, load
 from sbi_dmri.studies.table import Joined, join, session_tables
 
 if TYPE_CHECKING:
@@ -52,49 +51,54 @@ def study(
         check_output(Path(out), overwrite, "study")
     findings: list[Finding] = []
     table, roots = _participants(participants, findings)
+    folders = []
     if isinstance(results, Mapping):
-        sources, folders = [_in_memory(*entry) for entry in results.items()], []
+        sources = [_in_memory(identifier, result) for identifier, result in results.items()]
     else:
-        folders = [Path(x) for x in ([results] if isinstance(results, str | os.PathLike) else results)]
+        folders = [Path(results)] if isinstance(results, str | os.PathLike) else list(map(Path, results))
         sources = find_scans(folders, {subject for subject, _ in table.rows})
     if not sources:
         raise InputError("There are no results. Give those of each subject.")
-    sessions = session_tables(roots, {source.key[0] for source in sources if source.key[1]}, findings)
+    keys = [source.key for source in sources]
+    sessions = session_tables(roots, {subject for subject, session in keys if session}, findings)
     joined = join(sources, table, sessions, formula, findings)
-    outcome = analyse(joined, formula, fdr, findings, table.source)
+    _check_one_model(joined.sources)
+    design = _design(joined, formula, table.source)
+
+    loaded = load(joined.sources)
+    subjects = np.array([source.subject for source in joined.sources])
+    effects = estimate(loaded.scans, loaded.protocols, subjects, design, fdr)
+    findings += study_findings(loaded, joined.left_out, design, effects)
+    units = {name: joined.sources[0].settings["units"][name] for name in loaded.parameters}
+    outcome = Study(effects, loaded.names, units, design, _values(loaded), joined.left_out, announce(findings))
     if out is not None:
         inputs = {"results": [str(folder.absolute()) for folder in folders], "participants": table.source}
-        _write(Path(out), overwrite, outcome, joined, {"formula": formula, "fdr": fdr, "inputs": inputs})
+        _write(Path(out), overwrite, outcome, joined.sources, {"formula": formula, "fdr": fdr, "inputs": inputs})
     return outcome
 
 
-def analyse(joined: Joined, formula: str, fdr: float, findings: list[Finding], table: str) -> Study:
-    sources, settings = joined.sources, joined.sources[0].settings
-    if other := next((source for source in sources if source.settings["model"] != settings["model"]), None):
-        raise InputError(
-            f"{other.name} was fitted with {other.settings['model']}, but {sources[0].name} with {settings['model']}. "
-            "Give the results of one model."
-        )
-    subjects = [name_of((source.key[0], "")) for source in sources]
+def _check_one_model(sources: Sequence[Source]) -> None:
+    model = sources[0].settings["model"]
+    for source in sources:
+        if source.settings["model"] != model:
+            raise InputError(
+                f"{source.name} was fitted with {source.settings['model']}, but {sources[0].name} with {model}. "
+                "Give the results of one model."
+            )
+
+
+def _design(joined: Joined, formula: str, table_name: str) -> pd.DataFrame:
+    """With the scans' names as its index. A refusal says who was left out, since that may be its cause."""
     try:
-        design = design_matrix(formula, joined.table, subjects).set_axis([source.name for source in sources])
+        design = design_matrix(formula, joined.table, [source.subject for source in joined.sources])
     except InputError as error:
-        lost = listed([f"{name} ({why})" for name, why in joined.left_out.items()])
-        raise InputError(f"{table}: {error}" + f" Left out: {lost}." * bool(lost)) from error
-    scans, protocols, names, parameters = load(sources)
-    effects = estimate(scans, protocols, np.array(subjects), design, fdr)
-    usual = [scans[i] for i in np.flatnonzero(protocols == np.bincount(protocols).argmax())]
-    findings += study_findings.scan_findings(sources, joined.left_out, protocols)
-    findings += study_findings.confounds(design, sources, protocols, effects.confounded)
-    findings += study_findings.region_findings(effects, scans, sources, names)
-    findings += study_findings.undecided(effects, usual, settings, names, parameters)
-    units = {name: settings["units"][name] for name in parameters}
-    values = _values(scans, sources, names, parameters)
-    return Study(effects, names, units, design, values, joined.left_out, announce(findings))
+        left_out = f" Left out: {with_reasons(joined.left_out)}." if joined.left_out else ""
+        raise InputError(f"{table_name}: {error}{left_out}") from error
+    return design.set_axis([source.name for source in joined.sources])
 
 
 def _participants(participants: Any, findings: list[Finding]) -> tuple[Table, list[Path]]:
-    """And the BIDS folder that it lies in, if it is a file."""
+    """The table, and the BIDS folder that it lies in if it is a file."""
     if isinstance(participants, str | os.PathLike):
         return read_participants(Path(participants), findings), [Path(participants).parent]
     frame = pd.DataFrame(participants)
@@ -112,15 +116,15 @@ def _in_memory(identifier: str, result: "Result") -> Source:
     return Source.of(key, name_of(key), result.record, region_file(result), None)
 
 
-def _values(
-    scans: Sequence[ScanRegions], sources: Sequence[Source], names: Mapping[int, str], parameters: Sequence[str]
-) -> pd.DataFrame:
+def _values(loaded: Loaded) -> pd.DataFrame:
+    """`Study.values`. It can have a million rows, so it is built by column, and its names are categorical."""
+    scans, parameters = loaded.scans, loaded.parameters
     labels = np.concatenate([list(scan.places) for scan in scans]).repeat(len(parameters))
     index = np.repeat(np.arange(len(scans)), [scan.means.size for scan in scans])
     columns = {
-        "scan": pd.Categorical.from_codes(index, [source.name for source in sources]),
+        "scan": pd.Categorical.from_codes(index, [source.name for source in loaded.sources]),
         "label": labels,
-        "region": pd.Series(labels).map(names).astype("category"),
+        "region": pd.Series(labels).map(loaded.names).astype("category"),
         "parameter": pd.Categorical.from_codes(np.arange(len(labels)) % len(parameters), parameters),
         "region_mean": np.concatenate([scan.means.ravel() for scan in scans]),
         "region_std": np.concatenate([np.sqrt(scan.covariances.diagonal(0, 1, 2)).ravel() for scan in scans]),
@@ -128,14 +132,21 @@ def _values(
     return pd.DataFrame(columns)
 
 
-def _write(out: Path, overwrite: bool, outcome: Study, joined: Joined, record: dict[str, Any]) -> None:
+def _write(out: Path, overwrite: bool, outcome: Study, sources: Sequence[Source], request: dict[str, Any]) -> None:
     from sbi_dmri.report.study_page import write_report
 
-    first = joined.sources[0]
-    record = recorded(outcome.findings) | record | {key: first.settings[key] for key in ("model", "units")}
-    record |= {"terms": list(outcome.design.columns[1:]), "scans": list(outcome.design.index)}
-    record |= {"subjects": len({source.key[0] for source in joined.sources}), "left_out": outcome.left_out}
-    record["versions"] = versions()
+    first = sources[0]
+    record = {
+        **recorded(outcome.findings),
+        **request,
+        "model": first.settings["model"],
+        "units": first.settings["units"],
+        "terms": list(outcome.design.columns[1:]),
+        "scans": list(outcome.design.index),
+        "subjects": len({source.subject for source in sources}),
+        "left_out": outcome.left_out,
+        "versions": versions(),
+    }
     with output_folder(out, overwrite, "study", record) as folder:
         for name, table in (("effects", outcome.effects), ("changes", outcome.changes)):
             write_rows(folder / f"{name}.tsv", table.to_dict("records"), list(table.columns))
