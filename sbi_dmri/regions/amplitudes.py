@@ -27,7 +27,11 @@ from sbi_dmri.simulators.odf import legendre_quadrature
 from sbi_dmri.summaries.features import Features
 from sbi_dmri.summaries.invariants import DEGREES, ShellInvariants
 
-_SOFTENING = 0.04  # A: twice the noise in x at SNR 15 with 60 directions, and a third of white matter's l = 2
+# All are judgement.
+_SOFTENING = 0.04  # A, of S₀: twice the noise in x at SNR 15 with 60 directions, and a third of white matter's l = 2
+_NEARLY_SPHERICAL = 0.1  # a b-tensor shape up to which a shell shows no anisotropy
+_SAME_ECHO_TIME = 2  # ms
+_BEST_FLUID_DECAY = 3  # b times the diffusivity of free water, of the shell that shows fluid best
 
 
 @dataclass(frozen=True)
@@ -54,33 +58,22 @@ class Amplitudes:
 
     def __init__(self, model: Model, noise: Noise) -> None:
         protocol = self.protocol = model.protocol
-        self.noise, summary = noise, ShellInvariants(protocol, model.free_water)
+        self.noise = noise
+        summary = ShellInvariants(protocol, model.free_water)
         self._features = Features(summary, noise)
         self._references = torch.tensor([len(volumes) for volumes in protocol.references], dtype=torch.float32)
-        echoes = np.array([np.isin(np.arange(len(protocol)), volumes) for volumes in protocol.echoes]).T
-        self._degrees, typical = [], _typical_moments(model)
-        for index, order in enumerate(DEGREES):
-            end = harmonics.n_coefficients(order)
-            shells = [s for s, fit in enumerate(summary.fits) if end <= len(fit)]
-            shells = [s for s in shells if not order or abs(protocol.shells[s].bshape) > 0.1]
-            if shells:
-                fit = np.array([summary.fits[s][end - 2 * order - 1 : end] for s in shells])
-                weights = np.array([len(protocol.shells[s]) * typical[s, index] for s in shells])
-                weights /= np.abs(weights).sum()
-                overlap = (fit * np.tensordot(weights, fit, 1)).mean(1) @ echoes
-                tables = (torch.tensor(x, dtype=torch.float32) for x in (np.concatenate(fit), weights, overlap))
-                self._degrees.append(_Degree(order, torch.tensor(shells), *tables))
+        self._degrees = _degrees(model, summary)
+        self._fluid_shell, self._fluid_limit = _fluid_limit(model)
         self.degree = np.concatenate([[degree.order] * len(degree.shells) for degree in self._degrees])
-        self._fluid = _fluid_limit(model)
-        self.echo = [protocol.echo_of(shell) for shell in protocol.shells]
         self.shell = np.concatenate([degree.shells for degree in self._degrees])
+        self.echo = [protocol.echo_of(shell) for shell in protocol.shells]
 
     def __len__(self) -> int:
         return len(self.degree)
 
     def is_fluid(self, amplitudes: Tensor) -> Tensor:
         """Whether the signal of [..., statistics] falls so fast that it says little of any tissue."""
-        return amplitudes[..., self._fluid[0]] < self._fluid[1]
+        return amplitudes[..., self._fluid_shell] < self._fluid_limit
 
     def s0(self, signal: Tensor) -> Tensor:
         """[voxels, echo times]."""
@@ -97,7 +90,7 @@ class Amplitudes:
         if sigma is not None:
             signal = without_floor(signal, sigma, self.noise)
         s0 = self.s0(signal)
-        variance = 0 * s0 if sigma is None else (self.noise.scatter * sigma / s0).square().clamp_max(1)
+        variance = torch.zeros_like(s0) if sigma is None else (self.noise.scatter * sigma / s0).square().clamp_max(1)
         shares = signal / self.per_volume(s0 * (1 + variance / self._references))
         blocks = [(degree.fit @ shares.T).unflatten(0, (len(degree.shells), -1)) for degree in self._degrees]
         return self._combined(blocks, variance.T).T
@@ -111,13 +104,37 @@ class Amplitudes:
         statistics = [blocks[0][:, 0]]
         for y, degree in zip(blocks[1:], self._degrees[1:], strict=True):
             x = torch.tensordot(degree.weights, y, 1)
-            products, power, softening = (y * x).sum(1), x.square().sum(0), torch.tensor(_SOFTENING**2)
+            products = (y * x).sum(1)
+            power = x.square().sum(0)
+            softening = torch.tensor(_SOFTENING**2)
             if variance is not None:
                 overlap = degree.overlap @ variance
                 softening = (softening - 2 * degree.order * (degree.weights @ overlap)).clamp_min(softening / 2)
                 products = products - overlap * (2 * degree.order + 1 - power / (power + softening))
             statistics.append(products * (power + softening).rsqrt())
         return torch.cat(statistics)
+
+
+def _degrees(model: Model, summary: ShellInvariants) -> list[_Degree]:
+    """Those of `DEGREES` that any shell has the directions and the shape for."""
+    protocol = model.protocol
+    in_echo = np.array([np.isin(np.arange(len(protocol)), volumes) for volumes in protocol.echoes]).T
+    typical = _typical_moments(model)
+    degrees = []
+    for index, order in enumerate(DEGREES):
+        end = harmonics.n_coefficients(order)
+        shells = [s for s, fit in enumerate(summary.fits) if end <= len(fit)]
+        if order:
+            shells = [s for s in shells if abs(protocol.shells[s].bshape) > _NEARLY_SPHERICAL]
+        if not shells:
+            continue
+        fit = np.array([summary.fits[s][end - (2 * order + 1) : end] for s in shells])
+        weights = np.array([len(protocol.shells[s]) * typical[s, index] for s in shells])
+        weights /= np.abs(weights).sum()
+        overlap = (fit * np.tensordot(weights, fit, 1)).mean(1) @ in_echo
+        tables = (torch.tensor(table, dtype=torch.float32) for table in (np.concatenate(fit), weights, overlap))
+        degrees.append(_Degree(order, torch.tensor(shells), *tables))
+    return degrees
 
 
 def _fluid_limit(model: Model) -> tuple[int, float]:
@@ -127,16 +144,19 @@ def _fluid_limit(model: Model) -> tuple[int, float]:
     decays = {
         index: shell.b * model.free_water
         for index, shell in enumerate(protocol.shells)
-        if not model.needs_te or abs((shell.te or 0) - np.asarray(protocol.te)[first]) < 2
+        if not model.needs_te or abs((shell.te or 0) - np.asarray(protocol.te)[first]) < _SAME_ECHO_TIME
     }
     if not decays:
         return 0, -np.inf
-    index = min(decays, key=lambda index: abs(np.log(decays[index] / 3)))
+    index = min(decays, key=lambda index: abs(np.log(decays[index] / _BEST_FLUID_DECAY)))
     return index, attenuation_limit(protocol.shells[index].b, MOSTLY_FLUID * model.free_water)
 
 
 def _typical_moments(model: Model) -> np.ndarray:
-    """K_l [shells, degrees] of ordinary white matter, by which the shells are weighted."""
+    """K_l [shells, degrees] of ordinary white matter, by which the shells are weighted.
+
+    It is a stick of 2 µm²/ms, and as much of a zeppelin of 1.5 along and 0.5 across.
+    """
     xi, weights = (table.numpy() for table in legendre_quadrature(16, DEGREES[-1]))
     b, shape = np.array([[shell.b * b_scale(model), shell.bshape] for shell in model.protocol.shells]).T[..., None]
     along = b * (shape * xi**2 + (1 - shape) / 3)

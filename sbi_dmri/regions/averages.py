@@ -1,6 +1,6 @@
 """The plain averages of a result's maps, region by region."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -48,22 +48,26 @@ def grouped(labels: np.ndarray) -> dict[int, np.ndarray]:
 def region_table(result: VoxelMaps, labels: np.ndarray, names: Mapping[int, str]) -> list[dict[str, Any]]:
     """A row per region and parameter, over the voxels that were fitted and that have the parameter."""
     regions = grouped(labels)
-    fitted, misfit = result.status.ravel() == Status.FITTED, result.misfit.ravel()
+    fitted = result.status.ravel() == Status.FITTED
+    misfit = result.misfit.ravel()
     rows = []
     for parameter, unit in result.units.items():
-        maps = {s: result.map(parameter, s).ravel() for s in ("mean", "std", "stable", "degenerate")}
+        means = result.map(parameter, "mean").ravel()
+        deviations = result.map(parameter, "std").ravel()
+        figures: dict[str, tuple[Callable[[np.ndarray], Any], np.ndarray]] = {
+            "mean": (np.mean, means),
+            "median": (np.median, means),
+            "std_between_voxels": (np.std, means),
+            "posterior_std": (np.median, deviations),
+            "stable": (np.mean, result.map(parameter, "stable").ravel()),
+            "degenerate": (np.mean, result.map(parameter, "degenerate").ravel()),
+            "misfit": (np.mean, misfit),
+        }
         for label, voxels in regions.items():
-            used = voxels[fitted[voxels] & np.isfinite(maps["std"][voxels])]
-            figures = {
-                "mean": (np.mean, maps["mean"]),
-                "median": (np.median, maps["mean"]),
-                "std_between_voxels": (np.std, maps["mean"]),
-                "posterior_std": (np.median, maps["std"]),
-                "stable": (np.mean, maps["stable"]),
-                "degenerate": (np.mean, maps["degenerate"]),
-                "misfit": (np.mean, misfit),
-            }
+            used = voxels[fitted[voxels] & np.isfinite(deviations[voxels])]
             row = {"label": label, "region": names.get(label, str(label)), "parameter": parameter, "unit": unit}
             row |= {"voxels": len(voxels), "voxels_used": len(used)}
-            rows.append(row | {k: float(f(x[used])) if len(used) else np.nan for k, (f, x) in figures.items()})  # type: ignore[operator]
+            for column, (summary, values) in figures.items():
+                row[column] = float(summary(values[used])) if len(used) else np.nan
+            rows.append(row)
     return sorted(rows, key=lambda row: row["label"])

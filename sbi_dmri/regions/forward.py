@@ -19,8 +19,10 @@ from sbi_dmri.summaries.invariants import DEGREES
 
 _AXIAL = "odf_axial"  # √(2l + 1) p_l [voxels, degrees], in place of an ODF
 _FIRST = "odf_first"  # the weight of the lobe that has all of those, [voxels, 1]
+# All of these are judgement.
 _HIGHEST_COHERENCE = 1.02  # so that parallel fibres lie inside the prior
 _AT_ONCE = 2**18  # values of a kernel; they stay in the processor's cache
+_FEWEST_AT_ONCE = 256  # voxels
 
 
 class Forward:
@@ -35,14 +37,18 @@ class Forward:
     """
 
     def __init__(self, model: Model, amplitudes: Amplitudes) -> None:
-        self.model, self.amplitudes, self.simulator = model, amplitudes, model.on(model.protocol.rounded())
+        self.model = model
+        self.amplitudes = amplitudes
+        self.simulator = model.on(model.protocol.rounded())
         self.size = len(model.prior.coordinates) + 2 * model.has_any_odf
         shells = model.protocol.shells
-        highest = max(shell.b for shell in shells) * b_scale(model)
-        nodes = math.ceil(2.2 + 2.1 * math.sqrt(highest))
-        self._rows = max(256, _AT_ONCE // (nodes * len(shells)))
+        highest_b = max(shell.b for shell in shells) * b_scale(model)
+        nodes = math.ceil(2.2 + 2.1 * math.sqrt(highest_b))  # judgement; a stick's signal narrows as 1/√b
+        self._rows = max(_FEWEST_AT_ONCE, _AT_ONCE // (nodes * len(shells)))
+        # Where the signal is a convolution, its harmonics are had directly, without any direction.
+        is_convolution = type(model).signal is Model.signal or (is_built_in(type(model)) and model.sums_convolutions)
         self._harmonics = None
-        if type(model).signal is Model.signal or (is_built_in(type(model)) and model.sums_convolutions):
+        if is_convolution:
             self._harmonics = model.convolving_by(lambda kernel: _Harmonics(model, kernel, nodes))
 
     def __call__(self, z: Tensor, departures: Tissue) -> Tensor:
@@ -56,7 +62,8 @@ class Forward:
 
     def tissue(self, z: Tensor) -> Tissue:
         """Its parameters, from z [n, size]."""
-        u, cube = torch.special.ndtr(z), len(self.model.prior.coordinates)
+        u = torch.special.ndtr(z)
+        cube = len(self.model.prior.coordinates)
         tissue = self.model.prior.from_unit(u[:, :cube])
         tissue |= self.model.derived(tissue)
         if self.model.has_any_odf:
@@ -77,61 +84,64 @@ class Forward:
         if self._harmonics is None:
             return self.amplitudes(self.simulator.real_signal(tissue))
         protocol = self.model.protocol
-        y = self._harmonics.real_signal(tissue).T.unflatten(0, (-1, len(protocol.shells) + len(protocol.echoes)))
-        echo = [len(protocol.shells) + index for index in self.amplitudes.echo]
-        y = (y[:, : len(echo)] / y[0, echo]).transpose(0, 1)
-        return self.amplitudes.of_harmonics(y.split([1 if _AXIAL in tissue else 2 * n + 1 for n in DEGREES], 1))
+        shells = len(protocol.shells)
+        # [coefficients, shells and then references, voxels]
+        signal = self._harmonics.real_signal(tissue).T.unflatten(0, (-1, shells + len(protocol.echoes)))
+        s0 = signal[0, [shells + echo for echo in self.amplitudes.echo]]
+        y = (signal[:, :shells] / s0).transpose(0, 1)
+        components = [1 if _AXIAL in tissue else 2 * degree + 1 for degree in DEGREES]
+        return self.amplitudes.of_harmonics(y.split(components, 1))
 
     def _at(self, z: Tensor, departures: Tissue, seed: int) -> Tensor:
         tissue = self.tissue(z.flatten(0, 1))
         if not self.model.has_any_odf:
-            # The same random orientation at every point, so that differences between points are the parameters'.
-            each = [
-                self.model.orientation(dict(zip(tissue, values, strict=True)), torch.Generator().manual_seed(seed))
-                for values in zip(*(x.chunk(len(z)) for x in tissue.values()), strict=True)
-            ]
-            tissue |= {name: torch.cat([one[name] for one in each]) for name in each[0]}
+            tissue |= self._orientations(tissue, len(z), seed)
         elif KEY + "lobe_fraction" in departures:
-            # Bundles that differ need a crossing: the second holds no anisotropy, and is the larger the lower p₂ is.
+            # This departure needs two lobes. The second is isotropic, and by judgement is larger where p₂ is lower.
             first = (0.6 + 0.4 * tissue["p2"] ** 2).clamp_max(0.98)
-            tissue["odf_weight"], tissue[_FIRST] = torch.stack([first, 1 - first], 1), first[:, None]
+            tissue["odf_weight"] = torch.stack([first, 1 - first], 1)
+            tissue[_FIRST] = first[:, None]
         tissue |= {name: x.repeat(len(z)) for name, x in departures.items()}
         return self.of_tissue(tissue).unflatten(0, z.shape[:2])
+
+    def _orientations(self, tissue: Tissue, points: int, seed: int) -> Tissue:
+        """With common random numbers at each of the `points`, so that differences between those are the parameters'."""
+        by_point = {name: values.chunk(points) for name, values in tissue.items()}
+        drawn = []
+        for point in range(points):
+            at_point = {name: chunks[point] for name, chunks in by_point.items()}
+            drawn.append(self.model.orientation(at_point, torch.Generator().manual_seed(seed)))
+        return {name: torch.cat([each[name] for each in drawn]) for name in drawn[0]}
 
 
 class _Harmonics:
     """In a convolution's place: y = √(4π) K_l p_lm for l ≤ 4, in each shell and then each echo time's references."""
 
     def __init__(self, model: Model, kernel: Kernel, nodes: int) -> None:
-        protocol, self._kernel = model.protocol, kernel
-        shells = protocol.shells
-        b = torch.tensor([*(shell.b for shell in shells), *(protocol.b[x].mean() for x in protocol.references)])
+        protocol = model.protocol
+        shells, references = protocol.shells, protocol.references
+        b = torch.tensor([*(shell.b for shell in shells), *(protocol.b[volumes].mean() for volumes in references)])
         shape = torch.tensor([shell.bshape for shell in shells] + [0] * len(protocol.echoes))
-        timed = (*shells, *shells[:1] * len(protocol.echoes))
-        pulses = tuple((shell.small_delta or 0.0, shell.big_delta or 0.0) for shell in timed)
         xi, weights = odf.legendre_quadrature(nodes, DEGREES[-1])
-        b, along = b[:, None].float(), (b * (shape * xi[:, None] ** 2 + (1 - shape) / 3)).float()
-        groups = [shell.volumes for shell in shells] + protocol.references
-        te = torch.tensor([[np.asarray(protocol.te)[x].mean()] for x in groups]).float() if model.needs_te else None
+        along = (b * (shape * xi[:, None] ** 2 + (1 - shape) / 3)).float()  # [nodes, encodings]
+        pulses = None
+        if model.needs_timing:
+            timed = [*shells, *[shells[0]] * len(protocol.echoes)]  # any timing serves the references
+            pulses = tuple((shell.small_delta or 0.0, shell.big_delta or 0.0) for shell in timed)
+        te = None
+        if model.needs_te:
+            groups = [shell.volumes for shell in shells] + references
+            te = torch.tensor([[np.asarray(protocol.te)[volumes].mean()] for volumes in groups]).float()
         # Voxels along the last axis are several times faster, but a user's kernel is promised them along the first.
         self._voxels_last = is_built_in(type(model))
-        self._encoding = Encoding(
-            b, along[..., None] if self._voxels_last else along.T, pulses if model.needs_timing else None, te
-        )
-        self._weights, self._shape = weights.T.float(), along.shape
+        self._encoding = Encoding(b[:, None].float(), along[..., None] if self._voxels_last else along.T, pulses, te)
+        self._kernel = kernel
+        self._weights = weights.T.float()
+        self._shape = along.shape
 
     def __call__(self, tissue: Tissue, kernel: Kernel | None = None) -> Tensor:
         """[voxels, coefficients · encodings]."""
-        scalars = {
-            k: x[None, None] if self._voxels_last else x[:, None, None] for k, x in tissue.items() if x.ndim == 1
-        }
-        values, n = (kernel or self._kernel)(scalars, self._encoding), next(iter(scalars.values())).numel()
-        values = (
-            values.expand(*self._shape, n)
-            if self._voxels_last
-            else values.expand(n, *self._shape[::-1]).permute(2, 1, 0)
-        )
-        moments = torch.tensordot(self._weights, values, 1)
+        moments = torch.tensordot(self._weights, self._at_nodes(tissue, kernel or self._kernel), 1)
         if _AXIAL in tissue:
             axial = tissue[_AXIAL].T
             if _FIRST in tissue:
@@ -139,3 +149,13 @@ class _Harmonics:
             return (moments * axial[:, None]).flatten(0, 1).T
         coefficients = np.sqrt(4 * np.pi) * odf.coefficients(tissue, DEGREES[-1]).T.contiguous()
         return (moments.repeat_interleave(2 * torch.tensor(DEGREES) + 1, 0) * coefficients[:, None]).flatten(0, 1).T
+
+    def _at_nodes(self, tissue: Tissue, kernel: Kernel) -> Tensor:
+        """[nodes, encodings, voxels]."""
+        scalars = {name: x for name, x in tissue.items() if x.ndim == 1}
+        voxels = len(next(iter(scalars.values())))
+        if self._voxels_last:
+            values = kernel({name: x[None, None] for name, x in scalars.items()}, self._encoding)
+            return values.expand(*self._shape, voxels)
+        values = kernel({name: x[:, None, None] for name, x in scalars.items()}, self._encoding)
+        return values.expand(voxels, *self._shape[::-1]).permute(2, 1, 0)

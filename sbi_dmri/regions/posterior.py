@@ -16,12 +16,21 @@ from sbi_dmri.scan.outliers import RaisedFloor
 from sbi_dmri.scan.scan import Scan
 from sbi_dmri.scan.signal import Signal
 
+# All are judgement.
 FEWEST_VOXELS = 10
 GROSS_MISFIT = 1.5  # a voxel's misfit score; sound voxels never reach it, so leaving these out selects nothing
-MOST_LEFT_OUT = 0.25  # of a region's voxels
-_DENOISED = 0.7  # of the scatter that σ implies
-_CHAINS_AT_ONCE, _MOST_CHAINS = 768, 256
-_FEWEST_CHAINS = (64, 40)  # for a few shells, and for many, which cost more
+MOST_LEFT_OUT = 0.25  # the share of gross misfits beyond which a region is a misfit
+_MISFIT_PROBABILITY = 0.75  # of the levels of discrepancy at which the model has failed, beyond which it is one too
+_MOST_FLUID = 0.5  # the share of fluid voxels from which a region teaches nothing
+
+_DENOISED = 0.7  # a scan with less of the scatter that σ implies has been denoised
+_LEAST_SCATTER = 0.1  # of σ, that is assumed after denoising
+
+_CHAINS_AT_ONCE = 768  # of all the regions that are sampled side by side
+_MOST_CHAINS = 256  # of one region
+_FEWEST_CHAINS = 64
+_FEWEST_COSTLY_CHAINS = 40  # with more shells than:
+_MANY_SHELLS = 6
 
 
 @dataclass(frozen=True)
@@ -35,23 +44,25 @@ class Region:
     @property
     def teaches(self) -> bool:
         """Whether a prior can be learned from it. In fluid, a trace of signal would pass for dense tissue."""
-        return not self.misfit and bool(self.observation.spread.fluid.float().mean() < 0.5)
+        return not self.misfit and bool(self.observation.spread.fluid.float().mean() < _MOST_FLUID)
 
 
 def observer_of(posterior: Posterior, scan: Scan) -> Observer:
     """Of the usable voxels, as they were before any denoising of ours: an average is the better denoiser."""
     signal = scan.signal if scan.before_denoising is None else scan.before_denoising
     # A raised floor goes with the widened σ that a network is given; here σ is the true one.
-    scan = scan.having(
-        signal=Signal(signal.raw, tuple(x for x in signal.corrections if not isinstance(x, RaisedFloor)))
-    )
-    noise, sigma, denoised = posterior.noise, None, False
+    corrections = tuple(each for each in signal.corrections if not isinstance(each, RaisedFloor))
+    scan = scan.having(signal=Signal(signal.raw, corrections))
+    noise = posterior.noise
+    sigma = None
+    denoised = False
     if scan.sigma is not None and noise.known:
         sigma = np.column_stack(np.broadcast_arrays(scan.sigma.values, scan.sigma.error))
         if seen := sampled_scatter(scan, noise.scatter):
             share = float(np.exp(np.median(seen.log_sigma - np.log(scan.sigma.values[seen.rows].clip(1e-30)))))
-            if denoised := share < _DENOISED:
-                noise = replace(noise, scatter=max(noise.scatter * share, 0.1))
+            denoised = share < _DENOISED
+            if denoised:
+                noise = replace(noise, scatter=max(noise.scatter * share, _LEAST_SCATTER))
     voxels = Measurements(posterior, scan.signal, sigma, np.flatnonzero(scan.usable))
     # Denoising leaves a mean as noisy as it was.
     sharing = max(measure_sharing(scan).factor, posterior.noise.scatter / noise.scatter, 1) ** 2
@@ -63,19 +74,21 @@ def region_posteriors(observer: Observer, members: Sequence[np.ndarray], scores:
 
     Voxels of gross misfit are left out, unless they are most of the region. A few regions get more chains each.
     """
-    fewest = _FEWEST_CHAINS[len(observer.model.protocol.shells) > 6]
+    fewest = _FEWEST_COSTLY_CHAINS if len(observer.model.protocol.shells) > _MANY_SHELLS else _FEWEST_CHAINS
     chains = int(np.clip(_CHAINS_AT_ONCE // max(len(members), 1), fewest, _MOST_CHAINS))
 
     @one_thread()
     def work(part: slice) -> list[Region]:
-        sound = [scores[rows] <= GROSS_MISFIT for rows in members[part]]
-        kept = [rows[x] if x.mean() > 0.5 else rows for rows, x in zip(members[part], sound, strict=True)]
-        observations = [observer.observe(rows, seed) for rows in kept]
+        observations, sound_shares = [], []
+        for rows in members[part]:
+            is_sound = scores[rows] <= GROSS_MISFIT
+            sound_shares.append(is_sound.mean())
+            observations.append(observer.observe(rows[is_sound] if is_sound.mean() > 0.5 else rows, seed))
         rng = torch.Generator().manual_seed(int(np.random.default_rng([seed, part.start]).integers(2**32)))
         sampled = sampler.sample(observer.forward, observations, rng, chains)
         return [
-            Region(observation, each, bool(each.misfit > 0.75 or 1 - x.mean() > MOST_LEFT_OUT))
-            for observation, each, x in zip(observations, sampled, sound, strict=True)
+            Region(observation, each, misfit=bool(each.misfit > _MISFIT_PROBABILITY or 1 - sound > MOST_LEFT_OUT))
+            for observation, each, sound in zip(observations, sampled, sound_shares, strict=True)
         ]
 
     parts = in_chunks(work, len(members), _CHAINS_AT_ONCE // chains, torch.device("cpu"))

@@ -1,38 +1,31 @@
-"""The posterior of a region's tissue, given its mean amplitudes y:
-
-    y = mean_k F(z + δ_k; ν) + e,   e ~ N(0, C + λ²B),   p(z, ν) ∝ N(z; 0, I) p(ν) J(z, ν).
-
-F is `Forward`, the δ_k are a few points that stand for the voxels' `Spread`, and ν are the departures from the model
-that all voxels share. C is the observation's error. λ²B is the `discrepancy`.
-
-J = |GᵀG + I/h²|^¼ is the root of Jeffreys' factor, from the whitened slopes G of F. Without it, a posterior favours
-the tissues whose signal says least about them, since more of those fit, and on a ridge that draws f down. The whole
-factor would leave such tissues too seldom covered.
-
-Thousands of voxels confine z to a thin, curved ridge, along which a random walk would crawl. So the prior is split, as
-z ~ N(m, h²I) with m ~ N(0, (1 − h²)I). Within h of m, F is nearly linear, and z is integrated out by Laplace's method.
-Metropolis–Hastings then moves m, ν, δ and λ over a ridge that is h thick (compare Lee, Shen and Tian 2021).
-"""
+"""Draws from the `density` of some regions, by Metropolis–Hastings with many short chains side by side."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from sbi_dmri.regions import discrepancy
-from sbi_dmri.regions.discrepancy import LEVELS
+from sbi_dmri.regions.density import OFFSET_SETS, Density, H, Laplace, Linearisation, Position, log_determinant, times
+from sbi_dmri.regions.discrepancy import GAINS, LEVELS, level_index
 from sbi_dmri.regions.forward import Forward
 from sbi_dmri.regions.observation import Observation
 from sbi_dmri.simulators.departures import KEY
+from sbi_dmri.simulators.prior import Tissue
 
-POINTS, _SLOPES = 10, 16
-_H, _SETS, _DIFFERENCE = 0.45, 48, 0.02
-_LONGEST_STEP, _CONVERGED = 1.0, 0.4  # in z, of Gauss–Newton
-_STRAY = 12.0  # how far below its region's best tenth a chain's log density may be, in the warm-up
-
-State = dict[str, Tensor]  # each [regions, chains, ...]
+# All are judgement.
+_ANNEALING = (0.12, 0.03, 0.015, 0.008)  # the errors of gain under which a chain first approaches the ridge
+_LEADING_QUANTILE = 0.9  # of a region's log densities
+_STRAY = 12.0  # how far below that a chain's log density may be, in the warm-up
+_SETTLING_STEPS = 2  # the last of the warm-up, in which copies of a chain move apart
+_WITH_DERIVATIVES = 16  # chains of each region
+# The chance that a step proposes:
+_NEW_OFFSETS = 0.5
+_ALL_NEW_DEPARTURES = 0.5
+_EACH_NEW_DEPARTURE = 0.4
+_ANY_LEVEL = 0.3  # and not one of the nearest two on either side
 
 
 @dataclass(frozen=True)
@@ -58,189 +51,187 @@ class Chains:
 
 
 def sample(forward: Forward, observations: Sequence[Observation], rng: torch.Generator, chains: int) -> list[Chains]:
-    """Several regions side by side."""
-    sampler = _Sampler(forward, observations, rng, chains)
-    warm_up, kept = 2 * forward.size + 4, 3 * forward.size + 3
-    state, means, levels = sampler.start(observations), [], []
-    for step in range(warm_up + kept):
-        state = sampler.move_level(sampler.move(state))
-        if step >= warm_up:
-            means.append(sampler.means(state, sampler.centre(state)))
-            levels.append(state["level"])
-        elif step < warm_up - 2:
+    """Each step of a chain after the warm-up gives one draw. How many steps there are is judgement."""
+    density = Density(forward, observations, rng)
+    sampler = _Sampler(density, rng, (len(observations), chains))
+    warm_up_steps = 2 * forward.size + 4
+    kept_steps = 3 * forward.size + 3
+
+    state = sampler.start(observations)
+    for step in range(warm_up_steps):
+        state = sampler.step(state)
+        if step < warm_up_steps - _SETTLING_STEPS:
             state = sampler.without_strays(state)
-    draws, z = torch.cat(means, 1), sampler.centre(state)
-    shares = torch.nn.functional.one_hot(torch.cat(levels, 1), len(LEVELS)).float().mean(1)
-    slopes, gradients = sampler.derivatives({name: x[:, :_SLOPES] for name, x in (state | {"z": z}).items()})
-    residuals = state["residual"] - _times(state["slopes"], z - state["at"])
+    means, levels = [], []
+    for _ in range(kept_steps):
+        state = sampler.step(state)
+        means.append(density.means(state.position, sampler.draw_centre(state)))
+        levels.append(state.position.level)
+
+    draws = torch.cat(means, 1)
+    level_shares = torch.nn.functional.one_hot(torch.cat(levels, 1), len(LEVELS)).float().mean(1)
+    is_misfit = torch.tensor([level.misfit for level in LEVELS])
+    z = sampler.draw_centre(state)
+    first_few = _for_each_tensor(lambda x: x[:, :_WITH_DERIVATIVES], state.position)
+    slopes, gradients = density.derivatives(first_few, z[:, :_WITH_DERIVATIVES])
+    residuals = state.linear.residual - times(state.linear.slopes, z - state.linear.at)
     return [
         Chains(
-            draws[r],
-            z[r].float(),
-            {name: x[r] for name, x in state.items() if name.startswith(KEY)},
-            residuals[r].float(),
-            slopes[r],
-            gradients[r],
-            shares[r],
-            float(shares[r, sampler.misfits].sum()),
+            means=draws[region],
+            centres=z[region].float(),
+            departures={name: sizes[region] for name, sizes in state.position.departures.items()},
+            residuals=residuals[region].float(),
+            slopes=slopes[region],
+            gradients=gradients[region],
+            levels=level_shares[region],
+            misfit=float(level_shares[region, is_misfit].sum()),
         )
-        for r in range(len(observations))
+        for region in range(len(observations))
     ]
 
 
-class _Sampler:
-    """A state holds m, ν, its `set` of δ, its `level` of discrepancy, and F linearised about the point `at`.
+class _Proposal(NamedTuple):
+    """The next m is drawn as a Gibbs step would if F were linear: z given m, and then m given z.
 
-    Amplitudes are whitened by a matrix for each kind of B, which makes that diagonal and C the identity.
+    It is normal about (1 − h²)z. With z's `covariance` V, `root` is the Cholesky factor of h²(1 − h²)I + (1 − h²)²V.
     """
 
-    def __init__(self, forward: Forward, observed: Sequence[Observation], rng: torch.Generator, chains: int) -> None:
-        self.forward, self.rng, self.shape = forward, rng, (len(observed), chains)
-        self.regions = torch.arange(len(observed))[:, None]
-        self.y = torch.stack([each.mean for each in observed])[:, None]
-        points = max(POINTS, forward.size + 2)
-        self.offsets = torch.stack([each.spread.offsets(_SETS, points, rng) for each in observed])
-        inverse = torch.linalg.inv(torch.linalg.cholesky(torch.stack([x.noise + x.systematic for x in observed])))
-        inverse, discrepancies = inverse[:, None], discrepancy.covariances(self.y[:, 0], forward.amplitudes)
-        loadings, axes = torch.linalg.eigh(inverse @ discrepancies @ inverse.mT)
-        self.whitening = (inverse.mT @ axes).transpose(1, 2).flatten(2)  # [regions, statistics, kinds · statistics]
-        self.kinds, sizes, usual, ideal, self.misfits = map(torch.tensor, zip(*LEVELS, strict=True))
-        self.weights = (1 + sizes[:, None] ** 2 * loadings[:, self.kinds].clamp_min(0)).rsqrt()
-        self.level_prior = (usual if forward.model.has_departures else ideal).log() + self.weights.log().sum(-1)
-        self.identity = torch.eye(forward.size, dtype=torch.float64)
-        self.steps = _DIFFERENCE * torch.cat([0 * self.identity[:1], self.identity])
+    covariance: Tensor
+    root: Tensor
 
-    def start(self, observed: Sequence[Observation]) -> State:
-        m = torch.stack([each.spread.starts(self.shape[1], self.rng) for each in observed]).double()
-        state = {"m": m, "z": m, "set": self._integers(_SETS)} | self._departures()
-        for level in len(LEVELS) - torch.tensor([1, 3, 4, 5]):
-            state = self._linearised(state | {"level": level.expand(self.shape)}, state["z"], True)
-            state["m"] = (state["m"] + (1 - _H**2) * state["z"]) / 2
-        return self._linearised(state | {"level": self._integers(len(LEVELS))}, state["z"], True)
+    @classmethod
+    def of(cls, laplace: Laplace) -> "_Proposal":
+        covariance = torch.cholesky_inverse(laplace.root)
+        identity = torch.eye(covariance.shape[-1], dtype=torch.float64)
+        return cls(covariance, torch.linalg.cholesky((1 - H**2) * (H**2 * identity + (1 - H**2) * covariance)))
 
-    def move(self, state: State) -> State:
-        """m is proposed as Gibbs would if F were linear, and some of ν and δ from their priors."""
-        normal = torch.randn(*self.shape, self.forward.size, generator=self.rng, dtype=torch.float64)
-        m = (1 - _H**2) * state["z"] + _times(state["proposal"], normal)
-        proposed = state | {"m": m, "set": torch.where(self._chance(0.5), self._integers(_SETS), state["set"])}
-        if fresh := self._departures():
-            both, whole = (fresh[KEY + "any"] > 0) & (state[KEY + "any"] > 0), self._chance(0.5)
-            for name, values in fresh.items():
-                proposed[name] = torch.where(torch.where(both, self._chance(0.4), whole), values, state[name])
-        proposed = self._linearised(proposed, state["z"] + _times(state["covariance"], m - state["m"]) / _H**2, False)
-        proposed = self._with_proposal(self._linearised(proposed, proposed["z"], True))
-        back = (state["m"] - (1 - _H**2) * proposed["z"])[..., None]
-        back = torch.linalg.solve_triangular(proposed["proposal"], back, upper=False)[..., 0]
-        ratio = proposed["log_density"] - state["log_density"] + (normal.square() - back.square()).sum(-1) / 2
-        ratio += _log_determinant(state["proposal"]) - _log_determinant(proposed["proposal"])
-        return self._accepted(state, proposed, ratio)
 
-    def move_level(self, state: State) -> State:
-        """To a level nearby, or to any; it needs no new linearisation."""
-        jump = torch.where(self._chance(0.3), self._integers(len(LEVELS)), 1 + self._integers(2))
-        level = (state["level"] + jump * (2 * self._integers(2) - 1)) % len(LEVELS)
-        proposed = self._with_proposal(self._solved(state | {"level": level}))
-        return self._accepted(state, proposed, proposed["log_density"] - state["log_density"])
+class _State(NamedTuple):
+    """Where the chains are, and what has been worked out there. Every tensor is [regions, chains, ...]."""
 
-    def without_strays(self, state: State) -> State:
+    position: Position
+    linear: Linearisation
+    laplace: Laplace
+    proposal: _Proposal
+
+
+class _Sampler:
+    """`shape` is [regions, chains]."""
+
+    def __init__(self, density: Density, rng: torch.Generator, shape: tuple[int, int]) -> None:
+        self._density = density
+        self._rng = rng
+        self._shape = shape
+
+    def start(self, observations: Sequence[Observation]) -> _State:
+        """From points all along the voxels' own ridge, by Gauss–Newton steps under less and less discrepancy."""
+        z = torch.stack([each.spread.starts(self._shape[1], self._rng) for each in observations]).double()
+        m = z
+        offset_set = self._integers(OFFSET_SETS)
+        departures = self._departures_from_prior()
+        annealed = []
+        for size in _ANNEALING:
+            level = torch.full(self._shape, level_index(GAINS, size))
+            annealed.append(self._state_at(Position(m, departures, offset_set, level), z))
+            z = annealed[-1].laplace.z
+            m = (m + (1 - H**2) * z) / 2
+        state = self._state_at(Position(m, departures, offset_set, self._integers(len(LEVELS))), z)
+        return state._replace(proposal=annealed[0].proposal)  # a wide one, until a move is accepted
+
+    def step(self, state: _State) -> _State:
+        return self._move_level(self._move_tissue(state))
+
+    def without_strays(self, state: _State) -> _State:
         """Chains in a poor local optimum become copies of others."""
-        density = state["log_density"]
-        good = density >= density.quantile(0.9, 1, keepdim=True) - _STRAY
-        donors = torch.multinomial(good.double(), self.shape[1], True, generator=self.rng)
-        source = torch.where(good, torch.arange(self.shape[1]), donors)
-        return {name: x[self.regions, source] for name, x in state.items()}
+        regions, chains = self._shape
+        log_density = state.laplace.log_density
+        is_good = log_density >= log_density.quantile(_LEADING_QUANTILE, 1, keepdim=True) - _STRAY
+        donors = torch.multinomial(is_good.double(), chains, replacement=True, generator=self._rng)
+        source = torch.where(is_good, torch.arange(chains), donors)
+        return _for_each_tensor(lambda x: x[torch.arange(regions)[:, None], source], state)
 
-    def centre(self, state: State) -> Tensor:
-        """A draw of z, given the rest."""
-        normal = torch.randn(*state["z"].shape, 1, generator=self.rng, dtype=torch.float64)
-        return state["z"] + torch.linalg.solve_triangular(state["root"].mT, normal, upper=True)[..., 0]
+    def draw_centre(self, state: _State) -> Tensor:
+        """z, given the position."""
+        z, root, _ = state.laplace
+        normal = torch.randn(*z.shape, 1, generator=self._rng, dtype=torch.float64)
+        return z + torch.linalg.solve_triangular(root.mT, normal, upper=True)[..., 0]
 
-    def means(self, state: State, z: Tensor) -> Tensor:
-        return self.forward.reported(z.float()[..., None, :] + self.offsets[self.regions, state["set"]]).mean(2)
+    def _move_tissue(self, state: _State) -> _State:
+        """A new m, and some of ν and δ from their priors, which therefore cancel in the ratio."""
+        old = state.position
+        normal = torch.randn(old.m.shape, generator=self._rng, dtype=torch.float64)
+        m = (1 - H**2) * state.laplace.z + times(state.proposal.root, normal)
+        offset_set = torch.where(self._chance(_NEW_OFFSETS), self._integers(OFFSET_SETS), old.offset_set)
+        position = Position(m, self._proposed_departures(old.departures), offset_set, old.level)
 
-    def derivatives(self, state: State) -> tuple[Tensor, Tensor]:
-        """Of the whole region's amplitudes and parameters, by z."""
-        offsets = self.offsets[self.regions, state["set"]].movedim(2, 0)
-        points = (state["z"] + self.steps[:, None, None, None]).float() + offsets
-        departures = {name: x.flatten() for name, x in state.items() if name.startswith(KEY)}
-        amplitudes = self.forward(points.flatten(0, 1).flatten(1, 2), departures).view(*points.shape[:-1], -1)
-        means = (x.double().mean(1) for x in (amplitudes, self.forward.reported(points)))
-        slopes, gradients = (((x[1:] - x[0]) / _DIFFERENCE).movedim(0, -1).float() for x in means)
-        return slopes, gradients
+        # Two Gauss–Newton steps from where z would be if F were linear. The first can do with the old curvature.
+        guess = state.laplace.z + times(state.proposal.covariance, m - old.m) / H**2
+        rough = self._density.laplace(position, self._density.linearised(position, guess, state.linear.curvature))
+        proposed = self._state_at(position, rough.z)
 
-    def _linearised(self, state: State, at: Tensor, with_spread: bool) -> State:
-        """The slopes are those at the centre. Unless `with_spread`, what the spread adds to F is left as it was."""
-        points, corners = at.flatten(0, 1) + self.steps[:, None], len(self.steps)
-        if with_spread:
-            offsets = self.offsets[self.regions, state["set"]].flatten(0, 1).transpose(0, 1)
-            points = torch.cat([points, points[0] + offsets])
-        departures = {name: x.flatten() for name, x in state.items() if name.startswith(KEY)}
-        values = self.forward(points.float(), departures).unflatten(1, self.shape).nan_to_num()
-        curvature = (values[corners:].mean(0) - values[0]).double() if with_spread else state["curvature"]
-        slopes = ((values[1:corners] - values[0]) / _DIFFERENCE).permute(1, 2, 0, 3).double()
-        residual = self.y - values[0] - curvature
-        white = torch.cat([residual[:, :, None], slopes], 2).flatten(1, 2) @ self.whitening
-        white = white.view(*self.shape, corners, len(discrepancy.KINDS), -1)
-        linear = {"at": at, "curvature": curvature, "residual": residual, "slopes": slopes.mT, "white": white}
-        usual = white[:, :, 1:, LEVELS[discrepancy.USUAL].kind] * self.weights[:, None, None, discrepancy.USUAL]
-        linear["jeffreys"] = _log_determinant(torch.linalg.cholesky(usual @ usual.mT + self.identity / _H**2))
-        state = self._solved(state | linear)
-        return state if "proposal" in state else self._with_proposal(state)
+        way_back = old.m - (1 - H**2) * proposed.laplace.z
+        normal_back = torch.linalg.solve_triangular(proposed.proposal.root, way_back[..., None], upper=False)[..., 0]
+        log_ratio = proposed.laplace.log_density - state.laplace.log_density
+        log_ratio += (normal.square() - normal_back.square()).sum(-1) / 2
+        log_ratio += log_determinant(state.proposal.root) - log_determinant(proposed.proposal.root)
+        return self._accepted(state, proposed, log_ratio)
 
-    def _solved(self, state: State) -> State:
-        """With the whitened slopes G and the residual r at m: H = GᵀG + I/h², z = m + H⁻¹Gᵀr, and
+    def _move_level(self, state: _State) -> _State:
+        """The proposal is symmetric."""
+        distance = torch.where(self._chance(_ANY_LEVEL), self._integers(len(LEVELS)), 1 + self._integers(2))
+        sign = 2 * self._integers(2) - 1
+        position = state.position._replace(level=(state.position.level + distance * sign) % len(LEVELS))
+        laplace = self._density.laplace(position, state.linear)
+        proposed = _State(position, state.linear, laplace, _Proposal.of(laplace))
+        return self._accepted(state, proposed, laplace.log_density - state.laplace.log_density)
 
-        ln p = −(|r|² − rᵀG H⁻¹Gᵀr + ln|H| + |m|²/(1 − h²))/2 + ln J + the terms of λ.
-        """
-        white = state["white"][self.regions, torch.arange(self.shape[1]), :, self.kinds[state["level"]]]
-        white = white * self.weights[self.regions, state["level"]][:, :, None]
-        slopes, m = white[:, :, 1:], state["m"]
-        residual = white[:, :, 0] + _times(slopes.mT, state["at"] - m)
-        root = torch.linalg.cholesky(slopes @ slopes.mT + self.identity / _H**2)
-        pull = _times(slopes, residual)
-        shift = torch.cholesky_solve(pull[..., None], root)[..., 0]
-        misfit = residual.square().sum(-1) - (pull * shift).sum(-1) + m.square().sum(-1) / (1 - _H**2)
-        density = self.level_prior[self.regions, state["level"]] - misfit / 2 - _log_determinant(root)
-        density += state["jeffreys"] / 2
-        # Far from where F was linearised, a good fit is an illusion.
-        step = m + shift - state["at"]
-        length = step.abs().amax(-1, keepdim=True)
-        density -= 10 * ((length[..., 0] / _CONVERGED - 1).clamp_min(0)) ** 2
-        z = state["at"] + step / (length / _LONGEST_STEP).clamp_min(1)
-        return state | {"z": z, "root": root, "log_density": density}
+    def _state_at(self, position: Position, z: Tensor) -> _State:
+        linear = self._density.linearised(position, z)
+        laplace = self._density.laplace(position, linear)
+        return _State(position, linear, laplace, _Proposal.of(laplace))
 
-    def _with_proposal(self, state: State) -> State:
-        """The next m has the covariance h²(1 − h²)I + (1 − h²)²H⁻¹."""
-        covariance = torch.cholesky_inverse(state["root"])
-        spread = (1 - _H**2) * (_H**2 * self.identity + (1 - _H**2) * covariance)
-        return state | {"covariance": covariance, "proposal": torch.linalg.cholesky(spread)}
+    def _accepted(self, state: _State, proposed: _State, log_ratio: Tensor) -> _State:
+        is_accepted = torch.rand(self._shape, generator=self._rng).log() < log_ratio
 
-    def _accepted(self, state: State, proposed: State, log_ratio: Tensor) -> State:
-        taken = torch.rand(self.shape, generator=self.rng).log() < log_ratio
-        return {
-            name: x
-            if x is proposed[name]
-            else torch.where(taken.view(*self.shape, *[1] * (x.ndim - 2)), proposed[name], x)
-            for name, x in state.items()
-        }
+        def chosen(old: Tensor, new: Tensor) -> Tensor:
+            if new is old:
+                return old
+            return torch.where(is_accepted.view(*self._shape, *[1] * (old.ndim - 2)), new, old)
 
-    def _departures(self) -> State:
-        model = self.forward.model
+        return _for_each_tensor(chosen, state, proposed)
+
+    def _proposed_departures(self, old: Tissue) -> Tissue:
+        """The prior also has tissue without any departure. A move to or from that must change all of them at once."""
+        fresh = self._departures_from_prior()
+        if not fresh:
+            return old
+        both_depart = (fresh[KEY + "any"] > 0) & (old[KEY + "any"] > 0)
+        all_are_new = self._chance(_ALL_NEW_DEPARTURES)
+        proposed = {}
+        for name, sizes in fresh.items():
+            is_new = torch.where(both_depart, self._chance(_EACH_NEW_DEPARTURE), all_are_new)
+            proposed[name] = torch.where(is_new, sizes, old[name])
+        return proposed
+
+    def _departures_from_prior(self) -> Tissue:
+        model = self._density.forward.model
         if not (model.has_departures and model.departure_names):
             return {}
-        sizes = model.draw_departures({"like": torch.zeros(math.prod(self.shape))}, self.rng)
-        return {name: x.view(self.shape) for name, x in sizes.items()}
+        drawn = model.draw_departures({"like": torch.zeros(math.prod(self._shape))}, self._rng)
+        return {name: sizes.view(self._shape) for name, sizes in drawn.items()}
 
     def _integers(self, end: int) -> Tensor:
-        return torch.randint(end, self.shape, generator=self.rng)
+        return torch.randint(end, self._shape, generator=self._rng)
 
     def _chance(self, chance: float) -> Tensor:
-        return torch.rand(self.shape, generator=self.rng) < chance
+        return torch.rand(self._shape, generator=self._rng) < chance
 
 
-def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix * vector[..., None, :]).sum(-1)
-
-
-def _log_determinant(root: Tensor) -> Tensor:
-    return root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+def _for_each_tensor(function: Callable[..., Tensor], *records: Any) -> Any:
+    """A record like `records`, of `function` applied to their matching tensors, within named tuples and dicts."""
+    first = records[0]
+    if isinstance(first, Tensor):
+        return function(*records)
+    if isinstance(first, dict):
+        return {name: function(*(record[name] for record in records)) for name in first}
+    return type(first)(*(_for_each_tensor(function, *fields) for fields in zip(*records, strict=True)))
