@@ -1,6 +1,7 @@
 """Each voxel's fibre ODF, deconvolved with its own posterior kernel, and kept from going negative.
 
-The constraint is that of Tournier et al. 2007. All shells take part, each volume weighted by the noise.
+This is constrained spherical deconvolution (Tournier et al. 2007). All shells take part, each volume weighted by the
+noise.
 """
 
 import numpy as np
@@ -15,10 +16,17 @@ from sbi_dmri.inference.maps import Measurements
 from sbi_dmri.inference.prediction import TYPICAL_NOISE, odf_spread
 from sbi_dmri.simulators import odf
 
-ORDER = 8
-_DRAWS, _CHUNK, _CONSTRAINTS, _ITERATIONS = 16, 512, 200, 8
+# All are judgement.
+ORDER = 8  # of the harmonics
+_DRAWS = 16  # from each voxel's posterior, over which its kernel is averaged
+_CHUNK = 512  # voxels
+_CONSTRAINTS = 200  # directions in which the ODF is kept from going negative
+_ITERATIONS = 8
 _NEGATIVE = 0.03  # the amplitude below zero that costs as much as one σ of misfit
 _LOOSENESS = 2.0  # the prior's widths over the training ODFs', since it has only to keep unmeasured degrees small
+_LEAST_NOISE = 3e-3  # of S₀
+
+_ISOTROPIC = 1 / (4 * np.pi)  # the amplitude of a uniform ODF
 
 
 def fibre_odfs(voxels: Measurements, to_scanner: np.ndarray) -> dict[str, np.ndarray]:
@@ -35,35 +43,44 @@ def fibre_odfs(voxels: Measurements, to_scanner: np.ndarray) -> dict[str, np.nda
     (Tournier et al. 2007). F is then scaled to integrate to the sticks' share of the voxel, f (1 − f_w).
     """
     posterior, protocol = voxels.posterior, voxels.posterior.protocol
-    model, weighted = posterior.model.on(protocol.rounded()), torch.tensor(~protocol.is_b0, device=posterior.device)
+    model = posterior.model.on(protocol.rounded())
+    is_weighted = torch.tensor(~protocol.is_b0, device=posterior.device)
     basis = posterior.tensor(4 * np.pi * harmonics.basis(np.asarray(protocol.bvecs) @ to_scanner.T, ORDER))
-    sphere = posterior.tensor(harmonics.basis(spread_directions(_CONSTRAINTS), ORDER))
-    outer = (sphere[:, 1:, None] * sphere[:, None, 1:]).flatten(1) / _NEGATIVE**2
-    prior = torch.diag(posterior.tensor(_LOOSENESS * odf_spread(ORDER)[1:]) ** -2)
-    points = torch.quasirandom.SobolEngine(2 * posterior.network.coordinates).draw(_DRAWS) + 0.5 / _DRAWS
-    uniform, level_of_sphere = points.view(_DRAWS, 2, -1).to(posterior.device), 1 / (4 * np.pi)
+    sphere = posterior.tensor(harmonics.basis(spread_directions(_CONSTRAINTS), ORDER))[:, 1:]
+    penalties = (sphere[:, :, None] * sphere[:, None, :]).flatten(1) / _NEGATIVE**2  # of each direction, if negative
+    prior_precision = torch.diag(posterior.tensor(_LOOSENESS * odf_spread(ORDER)[1:]) ** -2)
+    sobol = torch.quasirandom.SobolEngine(2 * posterior.network.coordinates).draw(_DRAWS) + 0.5 / _DRAWS
+    uniform = sobol.view(_DRAWS, 2, -1).to(posterior.device)
+
+    def deconvolved(signal: Tensor, sigma: Tensor | None, moments: Tensor) -> tuple[Tensor, Tensor]:
+        """c [voxels, 44], and the Cholesky factor of its precision."""
+        s0 = posterior.features.per_volume(posterior.features.s0(signal))
+        level = torch.full_like(s0, TYPICAL_NOISE) if sigma is None else (sigma[:, :1] / s0).clamp_min(_LEAST_NOISE)
+        level = level.expand_as(signal)
+        spherical_mean = moments[..., 0]
+        design = (odf.per_coefficient(moments, ORDER) * basis)[..., 1:]
+        white_design = design * (is_weighted / level)[..., None]
+        precision = white_design.mT @ white_design + prior_precision
+        predicted = spherical_mean
+        is_negative = signal.new_zeros(len(signal), _CONSTRAINTS)
+        for _ in range(_ITERATIONS):
+            floor = 0 if sigma is None else posterior.noise.expected(predicted, level) - predicted
+            white_signal = (signal / s0 - floor - spherical_mean) / level
+            right_side = (white_signal[:, None] @ white_design)[:, 0] - _ISOTROPIC / _NEGATIVE**2 * is_negative @ sphere
+            factor = torch.linalg.cholesky_ex(precision + (is_negative @ penalties).view_as(precision)).L
+            c = torch.cholesky_solve(right_side[..., None], factor)
+            predicted = spherical_mean + (design @ c)[..., 0]
+            is_negative = (_ISOTROPIC + c[..., 0] @ sphere.T < 0).to(signal)
+        return c[..., 0], factor
 
     def work(part: slice) -> list[Tensor]:
-        signal, sigma = inputs = voxels.inputs(part)
-        n, s0 = len(signal), posterior.features.per_volume(posterior.features.s0(signal))
-        level = (TYPICAL_NOISE + 0 * s0 if sigma is None else (sigma[:, :1] / s0).clamp_min(3e-3)).expand_as(signal)
-        tissue = posterior.tissues(voxels.features(part, inputs), uniform.expand(n, -1, -1, -1))
-        moments = model.mean_moments(tissue, ORDER, _DRAWS)
-        clean, design = moments[..., 0], (odf.per_coefficient(moments, ORDER) * basis)[..., 1:]
-        scaled = design * (weighted / level)[..., None]
-        information, negative = scaled.mT @ scaled + prior, signal.new_zeros(n, _CONSTRAINTS)
-        for _ in range(_ITERATIONS):
-            floor = 0 if sigma is None else posterior.noise.expected(clean, level) - clean
-            pull = (((signal / s0 - floor - moments[..., 0]) / level)[:, None] @ scaled)[:, 0]
-            pull -= level_of_sphere / _NEGATIVE**2 * negative @ sphere[:, 1:]
-            factor = torch.linalg.cholesky_ex(information + (negative @ outer).view_as(information)).L
-            shape = torch.cholesky_solve(pull[..., None], factor)
-            clean = moments[..., 0] + (design @ shape)[..., 0]
-            negative = (level_of_sphere + shape[..., 0] @ sphere[:, 1:].T < 0).to(signal)
-        unit = torch.nn.functional.pad(shape[..., 0], (1, 0), value=level_of_sphere**0.5).nan_to_num()
-        peaks, cones = find_peaks(unit, factor, ORDER)
-        sticks = (tissue["f"] * (1 - tissue["f_w"])).view(n, -1).mean(1, keepdim=True)
-        return [(sticks * unit).cpu(), (sticks[..., None] * peaks).cpu(), cones.cpu()]
+        signal, sigma = voxels.inputs(part)
+        tissue = posterior.tissues(voxels.features(part, (signal, sigma)), uniform.expand(len(signal), -1, -1, -1))
+        c, factor = deconvolved(signal, sigma, model.mean_moments(tissue, ORDER, _DRAWS))
+        unit_odf = torch.nn.functional.pad(c, (1, 0), value=_ISOTROPIC**0.5).nan_to_num()
+        peaks, cones = find_peaks(unit_odf, factor, ORDER)
+        sticks = (tissue["f"] * (1 - tissue["f_w"])).view(len(signal), -1).mean(1, keepdim=True)
+        return [(sticks * unit_odf).cpu(), (sticks[..., None] * peaks).cpu(), cones.cpu()]
 
     chunks = zip(*in_chunks(work, len(voxels), _CHUNK, posterior.device), strict=True)
     return {name: torch.cat(parts).numpy() for name, parts in zip(("fod", "peaks", "cones"), chunks, strict=True)}

@@ -11,7 +11,15 @@ from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.fibres.deconvolution import ORDER
 
-_CHUNK, _LATTICE_ERROR = 2048, 0.25  # voxels; lattice steps
+# These are judgement.
+_CHUNK = 2048  # voxels
+_SAMPLED_DIRECTIONS = 180  # four for each harmonic
+_QBALL_ORDER = 6  # or less, if the shell has too few directions
+_QBALL_B = 2.5  # ms/µm²; the shell nearest to it is used
+_LATTICE_ERROR = 0.25  # how far a volume may lie from a point of the lattice, in its steps
+_SMALLEST_LATTICE = 2  # its radius, in steps
+
+_LARGEST_LATTICE = 8  # dipy's grid in q is 17 points wide
 
 Reconstruction = Callable[[np.ndarray], np.ndarray]  # from [voxels, volumes] to [voxels, 45]
 
@@ -34,17 +42,16 @@ def reconstruction(kind: str, protocol: Protocol, to_scanner: np.ndarray) -> Rec
     axes = np.asarray(protocol.bvecs)
     volumes, mirrored = _qball_shell(protocol) if kind == "qball" else _lattice(protocol)
     reference = next(b0 for b0, echo in zip(protocol.references, protocol.echoes, strict=True) if volumes[0] in echo)
-    used, bvecs = np.append(volumes, mirrored), np.concatenate([np.zeros((1, 3)), axes[volumes], -axes[mirrored]])
-    table, sphere = (
-        gradient_table(np.append(0, protocol.bvals[used]), bvecs=bvecs),
-        Sphere(xyz=spread_directions(180).copy()),
-    )
+    used = np.append(volumes, mirrored)
+    bvecs = np.concatenate([np.zeros((1, 3)), axes[volumes], -axes[mirrored]])
+    table = gradient_table(np.append(0, protocol.bvals[used]), bvecs=bvecs)
+    sphere = Sphere(xyz=spread_directions(_SAMPLED_DIRECTIONS).copy())
     to_harmonics = np.linalg.pinv(harmonics.basis(sphere.vertices @ to_scanner.T, ORDER)).T
 
     def reconstruct(signal: np.ndarray) -> np.ndarray:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PendingDeprecationWarning)  # on a basis that is not used here
-            order = harmonics.supported_order(axes[volumes], 6)
+            order = harmonics.supported_order(axes[volumes], _QBALL_ORDER)
             model = CsaOdfModel(table, order) if kind == "qball" else DiffusionSpectrumModel(table)
             sh_chunks = []
             for part in np.array_split(signal, len(signal) // _CHUNK + 1):
@@ -62,7 +69,7 @@ def _qball_shell(protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
     shells = [s for s in protocol.shells if s.bshape == 1 and harmonics.supported_order(axes[s.volumes], 4) == 4]
     if not shells:
         raise InputError("Q-ball needs a linear shell of 15 or more well-spread directions. Leave out --odf qball.")
-    return min(shells, key=lambda shell: abs(shell.b - 2.5)).volumes, np.empty(0, int)
+    return min(shells, key=lambda shell: abs(shell.b - _QBALL_B)).volumes, np.empty(0, int)
 
 
 def _lattice(protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +81,9 @@ def _lattice(protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
     q = np.asarray(protocol.bvecs)[volumes] * np.sqrt(protocol.b[volumes] / protocol.b[volumes].min())[:, None]
     points, first = np.unique(q.round().astype(int), axis=0, return_index=True)
     on_lattice = np.abs(q - q.round()).max() < _LATTICE_ERROR and (protocol.bshape[volumes] == 1).all()
-    if not on_lattice or not 2 <= np.abs(points).max() <= 8 or len(protocol.echoes) > 1:
+    radius = np.abs(points).max()
+    if not on_lattice or not _SMALLEST_LATTICE <= radius <= _LARGEST_LATTICE or len(protocol.echoes) > 1:
         raise InputError("DSI needs linear encodings on a Cartesian lattice in q. For shells, choose --odf qball.")
     known = set(map(tuple, points.tolist()))
-    return volumes[first], volumes[first][[tuple(point) not in known for point in (-points).tolist()]]
+    lacks_opposite = [tuple(point) not in known for point in (-points).tolist()]
+    return volumes[first], volumes[first][lacks_opposite]

@@ -7,7 +7,7 @@ import numpy as np
 
 from sbi_dmri.fibres.tracking import voxels_of
 
-WIDEST = 45.0  # degrees; a point where no fascicle runs this close to the bundle is left out
+WIDEST = 45.0  # degrees, by judgement; a point where no fascicle runs this close to the bundle is left out
 
 
 def resampled(bundle: Sequence[np.ndarray], nodes: int) -> np.ndarray:
@@ -39,10 +39,12 @@ def profile(
     `maps` holds each parameter's statistics, [x, y, z, 3 fascicles] or, for the whole voxel, [x, y, z, 1].
     """
     places = voxels_of(lines, np.linalg.inv(affine), peaks.shape[:3])
-    tangents, local = np.gradient(lines, axis=1), peaks.reshape(-1, 3, 3)[places]
+    tangents = np.gradient(lines, axis=1)
+    local = peaks.reshape(-1, 3, 3)[places]
     scale = np.linalg.norm(local, axis=3) * np.linalg.norm(tangents, axis=2)[..., None]
     cosines = np.abs(np.einsum("snfi,sni->snf", local, tangents)) / np.maximum(scale, 1e-30)
-    chosen, aligned = cosines.argmax(2), (places >= 0) & (cosines.max(2) >= np.cos(np.radians(WIDEST)))
+    chosen = cosines.argmax(2)
+    aligned = (places >= 0) & (cosines.max(2) >= np.cos(np.radians(WIDEST)))
     position = np.append(0, np.linalg.norm(np.diff(lines, axis=1), axis=2).mean(0).cumsum())
     rows = []
     for name, statistics in maps.items():

@@ -3,16 +3,25 @@
 Each voxel's posterior stands in for the likelihood, as a normal in ln cAD, ln cRD and the angle. For cylindrical
 tensors ‖L − L′‖² = (a − a′)² + 2(r − r′)² + 2(a − r)(a′ − r′) sin²θ, with a and r the two logarithms. Each pair of
 neighbours costs α√(K² + ‖L − L′‖²), which grows only linearly across an edge. The sum is minimised by
-reweighted least squares. That penalty still wears a step down, so the weights also fade beyond a distance `_EDGE`.
+iteratively reweighted least squares. That penalty still wears a step down, so the weights also fade beyond `_EDGE`.
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from sbi_dmri.fibres.peaks import RAYLEIGH_95
 
-_K, _EDGE, _ITERATIONS, _WIDEST_MATCH = 0.05, 0.4, 60, np.cos(np.radians(30))
+# These are judgement.
+_K = 0.05  # the distance ‖L − L′‖ below which the cost is quadratic
+_EDGE = 0.4  # the distance at which a weight has faded to half
+_ITERATIONS = 60
+_WIDEST_MATCH = np.cos(np.radians(30))  # between a fascicle and its partner
+_LEAST_RELATIVE_STD = 1e-3  # of a diffusivity
+_NARROWEST_CONE = 0.1  # degrees
+
+_EIGENVALUES = np.array([1, 2], np.float32)  # how many of a tensor's are axial, and how many radial
 
 
 @dataclass(frozen=True)
@@ -41,25 +50,32 @@ def regularise(
     if not present.any():
         return fascicles
     partners = _partners(fascicles.axes, present, mask)
-    linked, start_axes = partners >= 0, fascicles.axes[present]
-    mean, relative = fascicles.diffusivities[present], np.maximum(std[present] / fascicles.diffusivities[present], 1e-3)
-    start, precision = np.log(mean), 1 / np.log1p(relative**2)
-    anchor = ((RAYLEIGH_95 / np.radians(np.maximum(cones[present], 0.1))) ** 2)[:, None] * start_axes
-    logs, axes, counted = start, start_axes, np.array([1, 2], np.float32)
+    mean = fascicles.diffusivities[present]
+    own_logs = np.log(mean)
+    own_axes = fascicles.axes[present]
+    precision = 1 / np.log1p(np.maximum(std[present] / mean, _LEAST_RELATIVE_STD) ** 2)
+    concentration = (RAYLEIGH_95 / np.radians(np.maximum(cones[present], _NARROWEST_CONE))) ** 2
+    logs, axes = own_logs, own_axes
     for _ in range(_ITERATIONS):
-        total, weights, pull = precision * start, precision.copy(), anchor.copy()
-        gap = logs[:, 0] - logs[:, 1]
-        for partner, is_linked in zip(partners, linked, strict=True):
-            other, other_axes = logs[partner], axes[partner]
-            cosine, stiffness = np.einsum("ij,ij->i", axes, other_axes), 2 * gap * gap[partner]
-            distance = np.square(logs - other) @ counted + stiffness * (1 - cosine**2).clip(0)
-            weight = (strength * is_linked / np.sqrt(_K**2 + distance) / (1 + distance / _EDGE**2)).astype(np.float32)
-            total += weight[:, None] * counted * other
-            weights += weight[:, None] * counted
-            pull += (weight * stiffness * np.sign(cosine))[:, None] * other_axes
-        logs, axes = total / weights, pull / np.linalg.norm(pull, axis=1, keepdims=True)
+        log_sum = precision * own_logs
+        weight_sum = precision.copy()
+        axis_sum = concentration[:, None] * own_axes
+        anisotropy = logs[:, 0] - logs[:, 1]
+        for partner in partners:
+            other_logs, other_axes = logs[partner], axes[partner]
+            cosine = np.einsum("ij,ij->i", axes, other_axes)
+            stiffness = 2 * anisotropy * anisotropy[partner]
+            squared_distance = np.square(logs - other_logs) @ _EIGENVALUES + stiffness * (1 - cosine**2).clip(0)
+            weight = strength * (partner >= 0) / np.sqrt(_K**2 + squared_distance)
+            weight = (weight / (1 + squared_distance / _EDGE**2)).astype(np.float32)
+            log_sum += weight[:, None] * _EIGENVALUES * other_logs
+            weight_sum += weight[:, None] * _EIGENVALUES
+            axis_sum += (weight * stiffness * np.sign(cosine))[:, None] * other_axes
+        logs = log_sum / weight_sum
+        axes = axis_sum / np.linalg.norm(axis_sum, axis=1, keepdims=True)
     smooth = Fascicles(fascicles.axes.copy(), fascicles.diffusivities.copy())
-    smooth.axes[present], smooth.diffusivities[present] = axes, np.exp(logs)
+    smooth.axes[present] = axes
+    smooth.diffusivities[present] = np.exp(logs)
     return smooth
 
 
@@ -72,7 +88,8 @@ def _partners(axes: np.ndarray, present: np.ndarray, mask: np.ndarray) -> np.nda
     rows = np.full(np.add(mask.shape, 2), -1)
     rows[(slice(1, -1),) * mask.ndim][mask] = np.arange(mask.sum())
     partners = []
-    for axis, step in ((axis, step) for axis in range(mask.ndim) for step in (1, -1) if mask.shape[axis] > 1):
+    extended = [axis for axis, size in enumerate(mask.shape) if size > 1]
+    for axis, step in product(extended, (1, -1)):
         neighbour = np.roll(rows, step, axis)[rows >= 0]
         cosines = np.abs(axes @ axes[neighbour].transpose(0, 2, 1)) * (neighbour >= 0)[:, None, None]
         closest = np.take_along_axis(numbers[neighbour], cosines.argmax(2), 1)

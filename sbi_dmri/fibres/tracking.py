@@ -14,7 +14,8 @@ from nibabel.affines import apply_affine
 from sbi_dmri.errors import InputError
 from sbi_dmri.fibres.peaks import RAYLEIGH_95
 
-_LONGEST = 400.0  # mm
+_LONGEST = 400.0  # mm, of a streamline; judgement
+_SEED_OFFSET = 0.499  # voxels from a voxel's centre, so that a seed never rounds to its neighbour
 
 
 @dataclass(frozen=True)
@@ -62,31 +63,36 @@ def streamlines(field: Field, seeds: np.ndarray, rules: Rules) -> Iterator[np.nd
     from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
     from dipy.tracking.tracker import eudx_tracking
 
-    sizes, rng = np.linalg.norm(field.affine[:3, :3], axis=0), np.random.default_rng(rules.seed)
-    # dipy tracks along the image's own axes.
-    to_scanner, lengths = field.affine / np.append(sizes, 1), np.linalg.norm(field.peaks, axis=4)
-    present = lengths > 0
+    rng = np.random.default_rng(rules.seed)
+    # dipy tracks along the image's own axes, in mm.
+    sizes = np.linalg.norm(field.affine[:3, :3], axis=0)
+    to_scanner = field.affine / np.append(sizes, 1)
+    present = np.linalg.norm(field.peaks, axis=4) > 0
     axes = _unit(field.peaks[present] @ np.linalg.inv(to_scanner[:3, :3]).T)
-    spread = np.radians(field.cones[present])[:, None] / RAYLEIGH_95
+    deviations = np.radians(field.cones[present])[:, None] / RAYLEIGH_95
+    # dipy takes a peak as an index into a list of directions. Here each peak has an entry of its own.
     indices = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1).astype(np.int32)
-    inside, voxels = BinaryStoppingCriterion(present.any(3).astype(float)), np.argwhere(seeds).repeat(rules.density, 0)
+    inside = BinaryStoppingCriterion(present.any(3).astype(float))
+    seed_voxels = np.argwhere(seeds).repeat(rules.density, 0)
     for _ in range(max(rules.draws, 1)):
         drawn, exists = axes, present
         if rules.draws:
-            offsets = rng.normal(0, spread, axes.shape)
+            offsets = rng.normal(0, deviations, axes.shape)
             drawn = _unit(axes + offsets - axes * np.sum(offsets * axes, 1, keepdims=True))
             exists = present & (rng.random((*present.shape[:3], 1)) < field.chances)
         order = np.argsort(~exists, axis=3, kind="stable")  # dipy stops at the first empty place
-        peak_indices, values = (np.take_along_axis(x, order, 3) for x in (np.where(exists, indices, -1), 1.0 * exists))
-        starts, peak = np.nonzero(peak_indices[tuple(voxels.T)] >= 0)
+        peak_indices = np.take_along_axis(np.where(exists, indices, -1), order, 3)
+        at_seeds = peak_indices[tuple(seed_voxels.T)]
+        starts, peaks = np.nonzero(at_seeds >= 0)
         if not len(starts):
             continue
+        peak_values = (peak_indices >= 0).astype(float)
         for line in eudx_tracking(
-            (voxels[starts] + rng.uniform(-0.499, 0.499, (len(starts), 3))) * sizes,
+            (seed_voxels[starts] + rng.uniform(-_SEED_OFFSET, _SEED_OFFSET, (len(starts), 3))) * sizes,
             inside,
             np.diag(np.append(sizes, 1)),
-            seed_directions=drawn[peak_indices[tuple(voxels[starts].T)][np.arange(len(starts)), peak]],
-            pam=SimpleNamespace(peak_indices=peak_indices, peak_values=values, odf_vertices=drawn),
+            seed_directions=drawn[at_seeds[starts, peaks]],
+            pam=SimpleNamespace(peak_indices=peak_indices, peak_values=peak_values, odf_vertices=drawn),
             min_len=rules.min_length,
             max_len=_LONGEST,
             step_size=rules.step,
@@ -101,9 +107,8 @@ def streamlines(field: Field, seeds: np.ndarray, rules: Rules) -> Iterator[np.nd
 def voxels_of(points: np.ndarray, to_voxels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """The flat index [...] of the voxel round(`to_voxels` x) of each point x [..., 3]; −1 outside the image."""
     index = np.rint(apply_affine(to_voxels, points)).astype(int)
-    return np.where(
-        ((index >= 0) & (index < shape)).all(-1), np.ravel_multi_index(np.moveaxis(index, -1, 0), shape, "clip"), -1
-    )
+    is_inside = ((index >= 0) & (index < shape)).all(-1)
+    return np.where(is_inside, np.ravel_multi_index(np.moveaxis(index, -1, 0), shape, "clip"), -1)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:

@@ -16,7 +16,9 @@ from sbi_dmri.io.images.opening import read_all, read_mask
 from sbi_dmri.scan.grids import is_table
 from sbi_dmri.workflows.stored import find_result
 
+# All are judgement.
 _LEAST_KEPT = 0.75  # of the seed's voxels
+_LEAST_GROWTH = 3  # times the seed's voxels, of a region that is as small as:
 _SMALL = 54  # voxels; twice as many as a region's Gaussian has parameters
 
 
@@ -56,10 +58,12 @@ def read_field(result: Path) -> TensorField:
 
 def segment_field(field: TensorField, seeds: Path, mask: Path | None, smoothness: float) -> Grown:
     findings: list[Finding] = []
-    seed, usable = read_mask(seeds, field.grid, findings), is_positive_definite(field.tensors)
+    seed = read_mask(seeds, field.grid, findings)
+    usable = is_positive_definite(field.tensors)
     if mask is not None:
         usable &= read_mask(mask, field.grid, findings)
-    drawn, seeded = int(seed.sum()), int((seed & usable).sum())
+    drawn = int(seed.sum())
+    seeded = int((seed & usable).sum())
     counted = f"{seeded} of the {drawn} voxels of {seeds} have a tensor{f' and lie in {mask}' if mask else ''}"
     if seeded < FEWEST_VOXELS:
         raise InputError(f"{counted}. Draw a seed with at least {FEWEST_VOXELS} such voxels, inside the structure.")
@@ -80,14 +84,19 @@ def segment_field(field: TensorField, seeds: Path, mask: Path | None, smoothness
             "edge. Keep the seed to its core, raise --smoothness, or confine the region with --mask."
         )
     voxels = int(outcome.region.sum())
-    figures = {"voxels": voxels, "volume_mm3": voxels * abs(float(np.linalg.det(edges))), "seed_voxels": seeded}
-    figures |= {"share_of_mask": voxels / int(usable.sum())}
-    findings = announce([*findings, *_doubts(outcome, seed & usable)])
-    return Grown(outcome.region, seed, findings, figures | {"steps": outcome.steps, "ending": outcome.ending})
+    figures = {
+        "voxels": voxels,
+        "volume_mm3": voxels * abs(float(np.linalg.det(edges))),
+        "seed_voxels": seeded,
+        "share_of_mask": voxels / int(usable.sum()),
+        "steps": outcome.steps,
+        "ending": outcome.ending,
+    }
+    return Grown(outcome.region, seed, announce([*findings, *_doubts(outcome, seed & usable)]), figures)
 
 
 def _doubts(outcome: Segmentation, seed: np.ndarray) -> list[Finding]:
-    findings, kept = [], float(outcome.region[seed].mean())
+    findings = []
     if outcome.ending == "flooded":
         message = (
             f"The region flooded over {FLOODED:.0%} of the mask, and was stopped there, so its edge is not that of a "
@@ -97,12 +106,14 @@ def _doubts(outcome: Segmentation, seed: np.ndarray) -> list[Finding]:
     if outcome.ending == "unsettled":
         message = f"The front was still moving after {outcome.steps} steps. Raise --smoothness, or give --mask."
         findings.append(Finding("region_unsettled", message, {"steps": outcome.steps}))
-    if (voxels := int(outcome.region.sum())) < min(_SMALL, 3 * seed.sum()):
+    voxels = int(outcome.region.sum())
+    if voxels < min(_SMALL, _LEAST_GROWTH * seed.sum()):
         message = (
             f"The region has only {voxels} voxels, from a seed of {seed.sum()}. So few can look distinct by chance, "
             "and the front may have stopped short. Draw a larger seed, or lower --smoothness."
         )
         findings.append(Finding("region_stalled", message, {"voxels": voxels}))
+    kept = float(outcome.region[seed].mean())
     if kept < _LEAST_KEPT:
         message = f"The region holds only {kept:.0%} of the seed, which may lie across two structures. Check both."
         findings.append(Finding("seed_left", message, {"kept": kept}))

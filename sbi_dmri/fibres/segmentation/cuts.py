@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
+# Both are judgement.
 _RESOLUTION = 64  # steps to a nat, since SciPy's flows are whole numbers
-_DIRECTIONS = 2000
+_DIRECTIONS = 2000  # over which the shares Ω are counted
 
 
 def neighbourhood(shape: tuple[int, ...], spacing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -17,14 +18,11 @@ def neighbourhood(shape: tuple[int, ...], spacing: np.ndarray) -> tuple[np.ndarr
     are nearest to ±e, and the mean cosine is ½ in space and 2/π in a plane. The unit of length makes V = 1.
     """
     extended = np.array(shape) > 1
-    steps = np.array([e for e in itertools.product(*([-1, 0, 1] if x else [0] for x in extended)) if e > (0, 0, 0)])
+    moves = [(-1, 0, 1) if is_extended else (0,) for is_extended in extended]
+    steps = np.array([step for step in itertools.product(*moves) if step > (0, 0, 0)])
     edges = (steps * spacing)[:, extended] / np.exp(np.log(spacing[extended]).mean())
-    lengths, evenly = np.linalg.norm(edges, axis=1), (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS
-    if extended.sum() == 3:  # a Fibonacci spiral
-        angles, radii = np.pi * (1 + 5**0.5) * np.arange(_DIRECTIONS), np.sqrt(1 - evenly**2)
-        directions = np.array([radii * np.cos(angles), radii * np.sin(angles), evenly])
-    else:
-        directions = np.array([np.cos(np.pi * evenly), np.sin(np.pi * evenly)])
+    lengths = np.linalg.norm(edges, axis=1)
+    directions = _even_directions(extended.sum())
     nearest = np.abs(edges / lengths[:, None] @ directions).argmax(0)
     shares = np.bincount(nearest, minlength=len(steps)) / _DIRECTIONS
     return steps, shares / lengths / np.abs(directions[0]).mean()
@@ -33,7 +31,8 @@ def neighbourhood(shape: tuple[int, ...], spacing: np.ndarray) -> tuple[np.ndarr
 def cheapest_cut(gains: np.ndarray, first: np.ndarray, second: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """The boolean x [n] that minimises Σₖ costsₖ [x(firstₖ) ≠ x(secondₖ)] − Σᵢ gainsᵢ xᵢ."""
     n = len(gains)
-    source, sink, nodes = n, n + 1, np.arange(n)
+    nodes = np.arange(n)
+    source, sink = n, n + 1
     # A gain beyond all of a voxel's links settles it anyway, and would only overflow.
     limits = np.bincount(first, costs, n) + np.bincount(second, costs, n) + 1
     tails = np.concatenate([first, second, np.where(gains > 0, source, nodes)]).astype(np.int32)
@@ -42,3 +41,13 @@ def cheapest_cut(gains: np.ndarray, first: np.ndarray, second: np.ndarray, costs
     graph = sparse.csr_array((capacities.astype(np.int32), (tails, heads)), shape=(n + 2, n + 2))
     unsaturated = (graph - maximum_flow(graph, source, sink).flow) > 0
     return np.isin(nodes, breadth_first_order(unsaturated, source, return_predecessors=False))
+
+
+def _even_directions(dimensions: int) -> np.ndarray:
+    """[dimensions, directions]: a Fibonacci spiral over half a sphere, or even steps around half a circle."""
+    evenly = (np.arange(_DIRECTIONS) + 0.5) / _DIRECTIONS
+    if dimensions == 3:
+        angles = np.pi * (1 + 5**0.5) * np.arange(_DIRECTIONS)
+        radii = np.sqrt(1 - evenly**2)
+        return np.array([radii * np.cos(angles), radii * np.sin(angles), evenly])
+    return np.array([np.cos(np.pi * evenly), np.sin(np.pi * evenly)])

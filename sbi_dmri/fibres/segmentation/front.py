@@ -10,12 +10,18 @@ from sbi_dmri.fibres.segmentation import manifold
 from sbi_dmri.fibres.segmentation.cuts import cheapest_cut, neighbourhood
 from sbi_dmri.fibres.segmentation.gaussian import TensorGaussian
 
-SMOOTHNESS = 1.0
+# These are judgement.
+SMOOTHNESS = 1.0  # ν, in nats for the area of a voxel's face
 FEWEST_VOXELS = 8  # a covariance in six dimensions needs seven
 FLOODED = 0.5  # of the voxels that have a tensor
 MOST_STEPS = 200
-_BAND, _SURROUNDINGS = 2, 8  # voxels from the front: those that may change in a step, and those that stand for the rest
+_BAND = 2  # voxels from the front, that may change in a step
+_SURROUNDINGS = 8  # voxels from the front, that stand for the rest
 _SAMPLE = 3000  # voxels; enough for either side's statistics
+_RESTING_STEPS = 6
+_RESTING_CHANGE = 0.01  # the share of its voxels by which a region at rest may change over those steps
+
+_GOLDEN_RATIO = (5**0.5 - 1) / 2  # the fractions of its multiples are spread evenly
 
 Ending = Literal["settled", "vanished", "strayed", "flooded", "unsettled"]
 
@@ -45,7 +51,8 @@ def segment(
         usable: the voxels that take part, whose tensors must be positive definite.
         spacing: the voxels' three edges, in any unit.
     """
-    region, links = seed & usable, neighbourhood(seed.shape, spacing)
+    region = seed & usable
+    links = neighbourhood(seed.shape, spacing)
     visited: list[np.ndarray] = []
     for step in range(MOST_STEPS):
         members = np.flatnonzero(region)
@@ -66,11 +73,12 @@ def segment(
 
 
 def _is_at_rest(members: np.ndarray, visited: list[np.ndarray]) -> bool:
-    """The statistics are from samples, so a few voxels may come and go for ever. Then the region stops growing."""
+    """Whether the region repeats itself, or hardly changes: its statistics are from samples, so it may never stop."""
     if any(np.array_equal(members, earlier) for earlier in visited):
         return True
-    recent = visited[-6:]
-    return len(recent) == 6 and len(np.setxor1d(members, recent[0])) <= 0.01 * len(members)
+    if len(visited) < _RESTING_STEPS:
+        return False
+    return len(np.setxor1d(members, visited[-_RESTING_STEPS])) <= _RESTING_CHANGE * len(members)
 
 
 def _moved(
@@ -84,7 +92,8 @@ def _moved(
 
     band = _near(region, _BAND) & _near(~region, _BAND) & usable
     nodes = _near(band, 1) & usable  # with the fixed voxels that the band touches
-    candidates, is_free = tensors[nodes].astype(float), band[nodes]
+    candidates = tensors[nodes].astype(float)
+    is_free = band[nodes]
     vectors = manifold.to_tangent(inside.mean, candidates)
     gains = inside.log_density(vectors) - outside.log_density(manifold.to_tangent(outside.mean, candidates))
     gains[~is_free] = np.where(region[nodes][~is_free], np.inf, -np.inf)
@@ -117,5 +126,5 @@ def _sample(tensors: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """By a hash of the voxels' places in the box, so that the sample changes little when the `mask` does."""
     places = np.flatnonzero(mask)
     if len(places) > _SAMPLE:
-        places = places[np.argpartition(places * 0.6180339887498949 % 1, _SAMPLE)[:_SAMPLE]]
+        places = places[np.argpartition(places * _GOLDEN_RATIO % 1, _SAMPLE)[:_SAMPLE]]
     return tensors[np.unravel_index(places, mask.shape)].astype(float)

@@ -6,8 +6,9 @@ import numpy as np
 
 from sbi_dmri.fibres.segmentation import manifold
 
-_LEAST_SPREAD = 0.02  # a fascicle's tensor has four degrees of freedom, and noise-free ones may have none
-_PRIOR_VOXELS = 6
+# Both are judgement.
+_LEAST_SPREAD = 0.02  # in distance; a fascicle's tensor has four degrees of freedom, and noise-free ones may have none
+_PRIOR_VOXELS = 6  # how many voxels the sphere counts for
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,8 @@ class TensorGaussian:
     def fitted(cls, tensors: np.ndarray) -> "TensorGaussian":
         """A covariance from few tensors is far too narrow along some axes, so it is shrunk towards a sphere."""
         mean = manifold.karcher_mean(tensors, tolerance=1e-3)
-        covariance, share = manifold.covariance(mean, tensors), _PRIOR_VOXELS / (_PRIOR_VOXELS + len(tensors))
+        covariance = manifold.covariance(mean, tensors)
+        share = _PRIOR_VOXELS / (_PRIOR_VOXELS + len(tensors))
         variance = share * np.trace(covariance) / 6 + _LEAST_SPREAD**2
         return cls(mean, (1 - share) * covariance + variance * np.eye(6))
 

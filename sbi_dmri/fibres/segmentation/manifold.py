@@ -7,9 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-_ROWS, _COLUMNS = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
+# A symmetric matrix's six entries: xx, yy, zz, xy, xz, yz.
+_ROWS = [0, 1, 2, 0, 0, 1]
+_COLUMNS = [0, 1, 2, 1, 2, 2]
 _SCALES = np.sqrt([0.5, 0.5, 0.5, 1, 1, 1])  # so that a symmetric X has the squared length ½ tr X²
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # towards the Karcher mean; judgement
 
 
 def distance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
