@@ -47,8 +47,9 @@ def test_one_gaussian_gives_the_textbook_posterior():
     theta = 0.5 + 0.1 * torch.randn(200_000, 1, generator=rng)
     parts, weights = torch.zeros(len(theta), dtype=torch.long), torch.full((len(theta),), 1 / len(theta))
     one = Gaussians.of(theta, 2 * theta, parts, weights, torch.tensor([[4.0]]).double(), torch.zeros(1).double())
-    log_joint, *given = one.given(torch.tensor([[1.4]]), torch.tensor([0.01]))  # noise of 0.2, as large as the signal's
-    assert [float(x) for x in one.marginals(*given, slice(None))] == pytest.approx([0.6, 0.005], rel=0.02)
+    # The noise is 0.2, as large as the signal's deviation.
+    log_joint, residuals = one.given(torch.tensor([[1.4]]), torch.tensor([0.01]))
+    assert [float(x) for x in one.marginals(residuals, slice(None))] == pytest.approx([0.6, 0.005], rel=0.02)
     assert float(log_joint) == pytest.approx(-(0.4**2 / 0.08 + np.log(0.08)) / 2, abs=0.02)
 
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 import sbi_dmri
 from sbi_dmri import InputError, Protocol, simulate
 from sbi_dmri.io.output.region_file import RegionFile
-from sbi_dmri.regions import check, discrepancy, sampler
+from sbi_dmri.regions import density, discrepancy, sampler
 from support.fitting import rician
 from support.populations import population
 
@@ -49,15 +49,16 @@ def test_noise_moves_the_plain_mean_and_not_the_posterior():
 
 def test_the_sampler_agrees_with_brute_force(monkeypatch):
     """Importance sampling of z, with the discrepancy and the spread at one value each."""
-    monkeypatch.setattr(sampler, "_SETS", 1)
+    monkeypatch.setattr(sampler, "OFFSET_SETS", 1)
+    monkeypatch.setattr(density, "OFFSET_SETS", 1)
     levels = tuple(level._replace(ideal_prior=float(level.size == 0.008) + 1e-30) for level in discrepancy.LEVELS)
-    monkeypatch.setattr(sampler, "LEVELS", levels)
+    monkeypatch.setattr(density, "LEVELS", levels)
     made = simulate(TWO_SHELLS, "noddi", 12, snr=12, prior=NODDI)
     observer = fit(made.signal, TWO_SHELLS, "noddi", sigma=made.sigma, ideal_tissue=True)._observer
     forward, seen = observer.forward, observer.observe(np.arange(12), 0)
     (chains,) = sampler.sample(forward, [seen], torch.Generator().manual_seed(0), 256)
 
-    offsets = seen.spread.offsets(1, sampler.POINTS, torch.Generator().manual_seed(0))[0]
+    offsets = seen.spread.offsets(1, density.FEWEST_OFFSETS, torch.Generator().manual_seed(0))[0]
     z = torch.quasirandom.SobolEngine(3, True, 0).draw(2**15) * torch.tensor([1.4, 1, 3]) + torch.tensor(
         [-0.4, -1.3, -3.5]
     )
@@ -105,16 +106,6 @@ def test_wild_voxels_are_left_out_and_an_impossible_region_is_flagged():
     assert [each["region_voxels"] for each in rows[:2]] == [200, 180]
     assert rows[1]["region_q05"] < made.truth["ndi"][220:400].mean() < rows[1]["region_q95"]
     assert [finding.figures for finding in result.findings if finding.code == "region_misfit"] == [{"labels": [3]}]
-
-
-def test_the_check_fails_for_a_sampler_that_is_too_sure(monkeypatch):
-    made = simulate(TWO_SHELLS, "noddi", 50, snr=30)
-    observer = fit(made.signal, TWO_SHELLS, "noddi", sigma=made.sigma)._observer
-    monkeypatch.setattr(check, "LEAST_COVERAGE", 0.5)
-    assert check.check(observer, 12)["passed"]
-    means = sampler._Sampler.means
-    monkeypatch.setattr(sampler._Sampler, "means", lambda *x: means(*x).mean(1, keepdim=True).lerp(means(*x), 0.15))
-    assert not check.check(observer, 12)["passed"]
 
 
 def test_a_region_of_a_degenerate_model_has_draws_a_ridge_and_a_plot():

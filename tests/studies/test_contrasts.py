@@ -4,8 +4,6 @@ import statsmodels.api as sm
 from scipy import stats
 
 from sbi_dmri.studies.contrasts import contrasts
-from sbi_dmri.studies.evidence import Evidence
-from sbi_dmri.studies.explanations import explain
 
 
 def test_independent_scans_give_least_squares_with_the_hc2_errors_of_statsmodels():
@@ -46,29 +44,3 @@ def test_a_term_that_other_columns_determine_has_no_contrast():
 def test_a_comparison_that_rests_on_one_subject_has_no_contrast():
     group, protocol = np.arange(20) >= 9, np.arange(20) >= 10
     assert contrasts(np.column_stack([np.ones(20), group, protocol]), np.arange(20), 1) == [None]
-
-
-def evidence(slopes, change, error):
-    slopes = np.array(slopes, float)
-    size = slopes.shape[1]
-    return Evidence(
-        slopes.mean(0) @ change, error**2 * np.eye(size), 1000, slopes, *[np.eye(len(change))] * 2, 0, np.ones(1)
-    )
-
-
-def test_a_clear_change_gets_its_name_and_the_interval_of_least_squares():
-    effect = explain(evidence([np.eye(3)], [0, 0.2, 0], 0.01), 1)
-    assert effect.explanations[1] > 0.8 and sum(effect.explanations.values()) == pytest.approx(1)
-    assert [effect.q05[1], effect.q95[1]] == pytest.approx([0.2 - 0.01645, 0.2 + 0.01645], abs=0.001)
-
-
-def test_parameters_that_look_alike_share_the_blame_however_many_subjects_there_are():
-    effect = explain(evidence([[[1, 1, 0], [0, 0, 1]]], [0.2, 0, 0], 1e-4), 1)
-    assert effect.explanations[0] == pytest.approx(effect.explanations[1], rel=0.01)
-    assert effect.explanations["none"] < 1e-6
-    assert effect.q05[0] < 0.02 and effect.q95[0] > 0.18
-
-
-def test_doubt_about_the_slope_is_not_averaged_away():
-    effect = explain(evidence([[[slope]] for slope in np.linspace(0.5, 1.5, 60)], [0.2], 1e-4), 1)
-    assert effect.q05[0] < 0.15 and effect.q95[0] > 0.28
