@@ -3,14 +3,19 @@
 from functools import cache
 
 import numpy as np
-from scipy.special import sph_legendre_p_all
+from scipy.special import eval_legendre, roots_legendre, sph_legendre_p_all
 
-# Least squares may amplify the noise variance by this much, relative to perfectly even directions.
+# Least squares may amplify the noise variance by this much, relative to perfectly even directions; judgement.
 MAX_NOISE_GAIN = 3.0
 
 
 def n_coefficients(order: int) -> int:
     return (order + 1) * (order + 2) // 2
+
+
+def of_degree(degree: int) -> slice:
+    """Where the 2l + 1 coefficients of one degree lie."""
+    return slice(n_coefficients(degree) - 2 * degree - 1, n_coefficients(degree))
 
 
 @cache
@@ -37,11 +42,20 @@ def quadrature() -> tuple[np.ndarray, np.ndarray]:
 
     SciPy's Lebedev rule would do, but importing it slows every start.
     """
-    (z, weights), azimuth = np.polynomial.legendre.leggauss(5), np.pi / 5 * np.arange(10)[:, None]
-    points = np.stack(
-        np.broadcast_arrays(np.sqrt(1 - z**2) * np.cos(azimuth), np.sqrt(1 - z**2) * np.sin(azimuth), z), 2
-    )
+    z, weights = np.polynomial.legendre.leggauss(5)
+    azimuth = np.pi / 5 * np.arange(10)[:, None]
+    radius = np.sqrt(1 - z**2)
+    points = np.stack(np.broadcast_arrays(radius * np.cos(azimuth), radius * np.sin(azimuth), z), 2)
     return points.reshape(-1, 3), np.tile(weights, 10) * np.pi / 5
+
+
+@cache
+def legendre_quadrature(nodes: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """ξ [nodes] and W [nodes, even l ≤ order] with f(ξ) @ W = ∫₀¹ f P_l dξ for an even f. Read-only."""
+    xi, weight = (both_halves[nodes:] for both_halves in roots_legendre(2 * nodes))
+    weights = weight[:, None] * eval_legendre(np.arange(0, order + 1, 2), xi[:, None])
+    xi.flags.writeable = weights.flags.writeable = False
+    return xi, weights
 
 
 def supported_order(directions: np.ndarray, highest: int = 8, spare: int = 0) -> int:

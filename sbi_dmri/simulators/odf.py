@@ -9,7 +9,6 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.special import eval_legendre, roots_legendre
 from torch import Tensor
 
 from sbi_dmri.acquisition import harmonics
@@ -22,10 +21,9 @@ _WATSON_NODES = 64  # resolves κ to about 2000
 
 @cache
 def legendre_quadrature(nodes: int, order: int) -> tuple[Tensor, Tensor]:
-    """ξ [nodes] and W [nodes, even l ≤ order] with f(ξ) @ W = ∫₀¹ f P_l dξ for an even f."""
-    xi, weight = (half[nodes:] for half in roots_legendre(2 * nodes))
-    polynomials = eval_legendre(np.arange(0, order + 1, 2), xi[:, None])
-    return torch.tensor(xi), torch.tensor(weight[:, None] * polynomials)
+    """`harmonics.legendre_quadrature` in torch."""
+    xi, weights = harmonics.legendre_quadrature(nodes, order)
+    return torch.tensor(xi), torch.tensor(weights)
 
 
 def watson_moments(kappa: Tensor, order: int) -> Tensor:

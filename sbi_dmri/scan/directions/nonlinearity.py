@@ -2,12 +2,15 @@
 
 A voxel with the deviation L got B′ = M B Mᵀ, where M = I + L. As a function of the table's B, its signal g(B) is still
 that of some tissue, and what the table's B would have given is g(M⁻¹ B M⁻ᵀ). So g is estimated by Gaussian-process
-regression, with mixtures of tensors as its prior, and the signal gets the difference
+regression, and the signal gets the difference
 
     ĝ(M⁻¹ B M⁻ᵀ) − ĝ(B) ≈ Σ_k φ_k(A) T_k S,   A = M⁻¹ − I.
 
 The φ_k are monomials of A, and the matrices T_k are the same for all voxels. Each sample keeps its own noise, and
 every model, test and posterior then works on the one table.
+
+A warped b-tensor is not axially symmetric, so the covariance is a mean over tensors that point every way, in place of
+the series in `acquisition.gaussian_process`.
 """
 
 from dataclasses import dataclass
@@ -15,35 +18,53 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sbi_dmri.acquisition.gaussian_process import principal_modes
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding, note
 from sbi_dmri.scan.scan import Scan, Settings
 from sbi_dmri.scan.status import Status
 
-LARGEST, LARGE = 0.5, 0.15  # entries of L: beyond any scanner's; beyond those that were tested
-_LEAST_VOLUME = 0.15  # det(I + L)
-_TENSORS, _FIELDS, _RANK = 3000, 110, 96
-_NOISE = 1.5  # times the scan's own; the prior is rougher than tissue is
-_OTHER_TIMING = 0.97  # the correlation between signals of two pulse timings
+# The field. All judgement; sizes are those of L's entries.
+_IMPOSSIBLE = 0.5  # beyond any scanner's
+_UNTESTED = 0.15  # beyond the benchmark's 0.1
+_STRAY_SHARE = 0.01  # of the voxels, which may be beyond either without counting against the field
+_WILD = 2  # times the size that all but the strays keep within
+_LEAST_DETERMINANT = 0.15  # of I + L
+
+# The regression. All judgement.
+_BANK_SIZE = 3000  # tensors
+_NOISE_FACTOR = 1.5  # on the scan's own noise; the prior is rougher than tissue is
+_USUAL_SNR = 30  # where the scan's is unknown
+_HIGHEST_SNR = 100
+_MOST_MODES = 96
+_WEAKEST_MODE = 0.03  # of the noise's variance
+_TIMING_CORRELATION = 0.97  # between the signals of two diffusion times
+_SAME_TIME = 0.02  # in ln diffusion time
+_TRIAL_PAIRS = 55  # of opposite A, to which the T_k are fitted; there are 63 monomials
+
+_REACH_SAMPLE = 100_000  # voxels, from which the range of A is read
+_ROWS_AT_ONCE = 256  # so that the products stay in the processor's cache
+_DIAGONAL = slice(None, None, 4)  # of a flattened 3 × 3 matrix
 _PAIRS = np.triu_indices(9)
 
 
 def check_field(values: np.ndarray) -> np.ndarray:
     """Refuse `values` [voxels, 9] that cannot be such a field. Returns which voxels have sound ones."""
-    sound = (np.abs(values) < LARGEST).all(1)
-    if sound.mean() >= 0.99:
+    sound = (np.abs(values) < _IMPOSSIBLE).all(1)
+    if sound.mean() >= 1 - _STRAY_SHARE:
         return sound
-    if np.isfinite(values).all(1).mean() < 0.99:
+    if np.isfinite(values).all(1).mean() < 1 - _STRAY_SHARE:
         raise InputError("the gradient deviations are NaN or infinite in the brain. Give a field that covers it.")
-    if np.abs(np.nanmedian(values[:, ::4], 0) - 1).max() < LARGEST and np.nanmedian(np.abs(values[:, 1:4])) < 0.2:
+    has_unit_diagonal = np.abs(np.nanmedian(values[:, _DIAGONAL], 0) - 1).max() < _IMPOSSIBLE
+    if has_unit_diagonal and np.nanmedian(np.abs(values[:, 1:4])) < 0.2:
         raise InputError(
             "the gradient deviations are near 1 on the diagonal, so they include the identity. Subtract 1 from the "
             "volumes 0, 4 and 8, and check that the order is HCP's."
         )
     raise InputError(
-        f"the gradient deviations reach {np.nanmax(np.abs(values)):.3g}, but no scanner's exceed {LARGEST}. If they "
-        "are percentages, divide them by 100; otherwise check that this is the right file."
+        f"the gradient deviations reach {np.nanmax(np.abs(values)):.3g}, but no scanner's exceed {_IMPOSSIBLE}. If "
+        "they are percentages, divide them by 100; otherwise check that this is the right file."
     )
 
 
@@ -51,77 +72,107 @@ def allow_for_nonlinearity(scan: Scan, settings: Settings) -> Scan:
     if settings.grad_dev is None:
         return scan
     values = _in_mask(settings.grad_dev, scan.mask)
+    scan, sound = _without_unsound_voxels(scan, values)
+    values[~sound] = 0
+    if not values.any():
+        return scan.having(note("gradient_deviations", "The gradient deviations are all zero, and change nothing."))
+
+    identity = np.eye(3, dtype=np.float32)
+    warps = identity + values.reshape(-1, 3, 3).mT
+    if (np.cross(warps[:, 0], warps[:, 1]) * warps[:, 2]).sum(1).min() < _LEAST_DETERMINANT:
+        raise InputError("In grad_dev, the deviations nearly cancel a gradient. Check that this is the right file.")
+    b_scales = np.square(warps).sum((1, 2)) / 3
+    log_strengths = np.log(b_scales) / 2
+    if scan.protocol.bvecs is None:
+        warps = np.sqrt(b_scales)[:, None, None] * identity
+    shifts = (_inverted(warps) - identity).reshape(-1, 9)
+
+    reach = np.abs(shifts[:: len(shifts) // _REACH_SAMPLE + 1]).max(0)
+    # The diagonal must also span what `NominalGradients.uniform` is asked for.
+    reach[_DIAGONAL] = max(reach[_DIAGONAL].max(), np.expm1(np.abs(log_strengths).max()))
+    noise = _NOISE_FACTOR / min(scan.median_snr() or _USUAL_SNR, _HIGHEST_SNR)
+    operators = [_Operator.of(scan.protocol, echo, reach, noise, settings.free_water) for echo in scan.protocol.echoes]
+    corrected = scan.signal.corrected(NominalGradients(shifts, operators, log_strengths))
+    return scan.having(*_findings(values[sound], b_scales[sound]), signal=corrected)
+
+
+def _without_unsound_voxels(scan: Scan, values: np.ndarray) -> tuple[Scan, np.ndarray]:
+    """The scan without the voxels whose deviations cannot be trusted, and which voxels are left."""
+    sound = np.zeros(len(values), bool)
     try:
-        sound = np.zeros(len(values), bool)
         sound[scan.usable] = check_field(values[scan.usable])
     except InputError as error:
         raise InputError(f"In grad_dev, {error}") from error
     # A real field is smooth, and a few wild voxels would coarsen the correction for all.
     size = np.where(sound, np.abs(values).max(1), 0)
-    if (wild := size > max(LARGE, 2 * np.percentile(size[sound], 99))).any():
+    wild = size > max(_UNTESTED, _WILD * np.quantile(size[sound], 1 - _STRAY_SHARE))
+    if wild.any():
         message = f"In {wild.sum()} voxel(s) the gradient deviations are far above all others'. They were left out."
         scan = scan.having(Finding("gradient_deviations_wild", message, {"voxels": int(wild.sum())}))
-        sound &= ~wild
-    scan = scan.excluding(~sound, Status.NOT_FINITE)
-    values[~sound] = 0
-    if not values.any():
-        return scan.having(note("gradient_deviations", "The gradient deviations are all zero, and change nothing."))
-    warps = np.eye(3, dtype=np.float32) + values.reshape(-1, 3, 3).mT
-    if (np.cross(warps[:, 0], warps[:, 1]) * warps[:, 2]).sum(1).min() < _LEAST_VOLUME:
-        raise InputError("In grad_dev, the deviations nearly cancel a gradient. Check that this is the right file.")
-    scales = np.square(warps).sum((1, 2)) / 3
-    if scan.protocol.bvecs is None:
-        warps = np.sqrt(scales)[:, None, None] * np.eye(3, dtype=np.float32)
-    level = _NOISE / min(scan.median_snr() or 30, 100)
-    shifts = _inverted(warps).reshape(-1, 9) - np.eye(3, dtype=np.float32).ravel()
-    reach = np.abs(shifts[:: len(shifts) // 100_000 + 1]).max(0)
-    reach[::4] = max(reach[::4].max(), np.expm1(np.abs(np.log(scales)).max() / 2))
-    operators = [_Operator.of(scan.protocol, echo, reach, level, settings.free_water) for echo in scan.protocol.echoes]
-    low, high = np.percentile(scales[sound], [1, 99]).tolist()
+    sound &= ~wild
+    return scan.excluding(~sound, Status.NOT_FINITE), sound
+
+
+def _findings(values: np.ndarray, b_scales: np.ndarray) -> list[Finding]:
+    low, high = np.percentile(b_scales, [1, 99]).tolist()
     message = f"Gradient non-linearity is allowed for: over the mask, b is {low:.2f} to {high:.2f} times the table's."
     findings = [note("gradient_deviations", message, {"lowest": low, "highest": high})]
-    if (share := float(np.mean(np.abs(values[sound]).max(1) > LARGE))) > 0.01:
-        message = f"In {share:.0%} of the voxels gradients deviate by over {LARGE:.0%}; intervals may be too narrow."
+    share = float(np.mean(np.abs(values).max(1) > _UNTESTED))
+    if share > _STRAY_SHARE:
+        message = (
+            f"In {share:.0%} of the voxels gradients deviate by over {_UNTESTED:.0%}; intervals may be too narrow."
+        )
         findings.append(Finding("gradient_deviations_large", message, {"share": share}))
-    return scan.having(*findings, signal=scan.signal.corrected(NominalGradients(shifts, operators, np.log(scales) / 2)))
+    return findings
 
 
 @dataclass(frozen=True, eq=False)
 class _Operator:
-    """For the `volumes` of one echo time: T_k = `basis` core_k `basis`ᵀ, with `core` [rank, monomials · rank]."""
+    """For the `volumes` of one echo time: T_k = `modes` core_k `modes`ᵀ, with `core` [modes, monomials · modes]."""
 
     volumes: np.ndarray
-    basis: np.ndarray
+    modes: np.ndarray
     core: np.ndarray
 
     @classmethod
     def of(
-        cls, protocol: Protocol, volumes: np.ndarray, reach: np.ndarray, level: float, free_water: float | None
+        cls, protocol: Protocol, volumes: np.ndarray, reach: np.ndarray, noise: float, free_water: float | None
     ) -> "_Operator":
-        """The T_k are fitted by least squares to the exact operators of random A, whose entries are within `reach`."""
-        rng, volumes = np.random.default_rng(0), np.sort(volumes)
-        tensors = _dictionary(rng, protocol.bvecs is None) * np.float32((free_water or 3) / 3)
+        """The T_k are fitted by least squares to the exact operators of random A, whose entries are within `reach`.
+
+        K_A is the covariance of the signals at the warped b-tensors with those at the table's. In the modes of
+        K_0 = V diag(λ) Vᵀ, the exact operator is Vᵀ(K_A − K_0)V diag(λ + σ²)⁻¹.
+        """
+        rng = np.random.default_rng(0)
+        volumes = np.sort(volumes)
+        tensors = _bank(rng, protocol.bvecs is None) * np.float32((free_water or 3) / 3)
         isotropic = protocol.bvals[:, None, None] * np.eye(3) / 3
         btensors = (isotropic if protocol.bvecs is None else protocol.btensors)[volumes] / 1000
 
         def signals(shift: np.ndarray) -> np.ndarray:
+            """[volumes, bank], scaled so that products summed over the bank are means."""
             warp = np.eye(3) + shift.reshape(3, 3)
             exponents = (warp @ btensors @ warp.T).reshape(-1, 9).astype(np.float32) @ tensors.T
-            return np.exp(-exponents.clip(max=30)) / np.float32(np.sqrt(_TENSORS))
+            # The bound keeps clear of subnormal numbers, which are very slow.
+            return np.exp(-exponents.clip(max=30)) / np.float32(np.sqrt(_BANK_SIZE))
 
-        nominal, timings = signals(np.zeros(9)), _timings(protocol, volumes)
-        powers, axes = np.linalg.eigh(timings * (nominal @ nominal.T))
-        kept = np.flatnonzero(powers > 0.03 * level**2)[::-1][:_RANK]
-        basis, weights = axes[:, kept], axes[:, kept] / (powers[kept] + level**2)
-        shifts = reach * rng.uniform(-1, 1, (_FIELDS, 9))
-        shifts = np.concatenate([shifts[: _FIELDS // 2], -shifts[: _FIELDS // 2]])
-        shifts[::3, ::4] = shifts[::3, :1] / max(reach[0], 1e-9) * reach[::4]  # all axes alike, which matters most
-        exact = [(basis.T @ (timings * ((signals(x) - nominal) @ nominal.T)) @ weights).T.ravel() for x in shifts]
+        nominal = signals(np.zeros(9))
+        correlation = _timing_correlation(protocol, volumes)
+        powers, modes = principal_modes(correlation * (nominal @ nominal.T), _MOST_MODES)
+        is_strong = powers > _WEAKEST_MODE * noise**2
+        powers, modes = powers[is_strong], modes[:, is_strong]
+        weights = modes / (powers + noise**2)
+
+        def exact(shift: np.ndarray) -> np.ndarray:
+            change = correlation * ((signals(shift) - nominal) @ nominal.T)
+            return (modes.T @ change @ weights).T.ravel()
+
+        shifts = _trial_shifts(rng, reach)
         terms = _monomials(shifts)
         sizes = np.abs(terms).max(0) + 1e-30
-        core = np.linalg.lstsq(terms / sizes, np.array(exact), rcond=1e-4)[0] / sizes[:, None]
-        core = core.reshape(-1, len(kept), len(kept)).transpose(1, 0, 2).reshape(len(kept), -1)
-        return cls(volumes, basis.astype(np.float32), core.astype(np.float32))
+        cores = np.linalg.lstsq(terms / sizes, np.array([exact(shift) for shift in shifts]), rcond=1e-4)[0]
+        cores = (cores / sizes[:, None]).reshape(-1, len(powers), len(powers))
+        return cls(volumes, modes.astype(np.float32), np.hstack(list(cores)).astype(np.float32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +188,7 @@ class NominalGradients:
         """The standard deviation of ln strength over directions, √(2/15) |sym A − tr A/3|, [voxels]."""
         a = self.shifts
         off_diagonal = np.square(a[:, [1, 2, 5]] + a[:, [3, 6, 7]]).sum(1) / 2
-        return np.sqrt(2 / 15 * (3 * a[:, ::4].var(1) + off_diagonal))
+        return np.sqrt(2 / 15 * (3 * a[:, _DIAGONAL].var(1) + off_diagonal))
 
     def uniform(self, log_strength: float, n: int) -> "NominalGradients":
         """For `n` voxels in which all axes deviate alike."""
@@ -145,41 +196,53 @@ class NominalGradients:
         return NominalGradients(np.tile(shift.astype(np.float32), (n, 1)), self.operators, np.full(n, log_strength))
 
     def apply(self, block: np.ndarray, rows: np.ndarray) -> None:
-        for start in range(0, len(rows), 256):  # so that the products stay in the processor's cache
-            part, terms = block[start : start + 256], _monomials(self.shifts[rows[start : start + 256]])[:, None]
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            chunk = slice(start, start + _ROWS_AT_ONCE)
+            signal = block[chunk]
+            terms = _monomials(self.shifts[rows[chunk]])[:, None]  # [rows, 1, monomials]
             for operator in self.operators:
+                # A slice saves a copy.
                 volumes = slice(None) if len(operator.volumes) == block.shape[1] else operator.volumes
                 with np.errstate(invalid="ignore", over="ignore"):
-                    each = (part[:, volumes] @ operator.basis @ operator.core).reshape(len(part), terms.shape[2], -1)
-                    part[:, volumes] += (terms @ each)[:, 0] @ operator.basis.T
+                    by_term = signal[:, volumes] @ operator.modes @ operator.core
+                    change = terms @ by_term.reshape(len(signal), terms.shape[2], -1)
+                    signal[:, volumes] += change[:, 0] @ operator.modes.T
 
 
 def _monomials(shifts: np.ndarray) -> np.ndarray:
     """Of the first and second degree; and of the third in the trace, which scales b."""
-    trace = shifts[:, ::4].sum(1, keepdims=True)
+    trace = shifts[:, _DIAGONAL].sum(1, keepdims=True)
     return np.concatenate([shifts, shifts[:, _PAIRS[0]] * shifts[:, _PAIRS[1]], shifts * trace**2], 1)
 
 
-def _dictionary(rng: np.random.Generator, isotropic: bool) -> np.ndarray:
-    """Diffusion tensors [tensors, 9] in µm²/ms: sticks, zeppelins and balls, some of them slow, and free water."""
-    axial, ratio, kind = rng.random((3, _TENSORS)) * np.array([[3.3], [1], [1]])
-    axial = np.where(kind < 0.05, 3, np.where(kind < 0.1, 0.1 * axial, axial))
-    radial = axial * (1 if isotropic else np.where(kind < 0.3, 1, np.where(kind < 0.6, 0, 0.7 * ratio)))
-    axes = rng.normal(size=(_TENSORS, 3))
+def _trial_shifts(rng: np.random.Generator, reach: np.ndarray) -> np.ndarray:
+    """Random A [trials, 9], in opposite pairs. Every third has all axes alike, which is the case that matters most."""
+    shifts = reach * rng.uniform(-1, 1, (_TRIAL_PAIRS, 9))
+    shifts = np.concatenate([shifts, -shifts])
+    shifts[::3, _DIAGONAL] = shifts[::3, :1]
+    return shifts
+
+
+def _bank(rng: np.random.Generator, isotropic: bool) -> np.ndarray:
+    """Diffusion tensors [bank, 9] in µm²/ms: 5% free water, 5% slow balls, 20% balls, 30% sticks and 40% zeppelins."""
+    size, slenderness, kind = rng.random((3, _BANK_SIZE))
+    axial = np.select([kind < 0.05, kind < 0.1], [3, 0.33 * size], 3.3 * size)
+    radial = axial if isotropic else axial * np.select([kind < 0.3, kind < 0.6], [1, 0], 0.7 * slenderness)
+    axes = rng.normal(size=(_BANK_SIZE, 3))
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     tensors = radial[:, None, None] * np.eye(3) + (axial - radial)[:, None, None] * axes[:, :, None] * axes[:, None]
     return tensors.reshape(-1, 9).astype(np.float32)
 
 
-def _timings(protocol: Protocol, volumes: np.ndarray) -> np.ndarray:
-    """The correlation [volumes, volumes] that their pulse timings leave."""
+def _timing_correlation(protocol: Protocol, volumes: np.ndarray) -> np.ndarray:
+    """[volumes, volumes]. Most of a signal is the same at all diffusion times, and the rest is each one's own."""
     if not protocol.has_timing:
         return np.ones((len(volumes),) * 2)
-    times = np.where(protocol.is_b0, np.nan, np.log(protocol.diffusion_time))[volumes]
-    apart = np.abs(times[:, None] - times) > 0.02
-    is_weighted = np.isfinite(times) & apart.any()
-    shared = np.where(is_weighted, np.sqrt(_OTHER_TIMING), 1)
-    return np.outer(shared, shared) + (1 - _OTHER_TIMING) * (~apart & np.outer(is_weighted, is_weighted))
+    log_times = np.where(protocol.is_b0, np.nan, np.log(protocol.diffusion_time))[volumes]
+    apart = np.abs(log_times[:, None] - log_times) > _SAME_TIME
+    has_own_part = np.isfinite(log_times) & apart.any()
+    shared = np.where(has_own_part, np.sqrt(_TIMING_CORRELATION), 1)
+    return np.outer(shared, shared) + (1 - _TIMING_CORRELATION) * (~apart & np.outer(has_own_part, has_own_part))
 
 
 def _inverted(warps: np.ndarray) -> np.ndarray:
@@ -190,12 +253,8 @@ def _inverted(warps: np.ndarray) -> np.ndarray:
 
 def _in_mask(field: ArrayLike, mask: np.ndarray) -> np.ndarray:
     values = np.asarray(field)
-    shape = tuple(size for size in mask.shape if size > 1)
-    if (
-        values.dtype.kind not in "iuf"
-        or values.shape[-1:] != (9,)
-        or tuple(x for x in values.shape[:-1] if x > 1) != shape
-    ):
+    is_on_grid = [size for size in values.shape[:-1] if size > 1] == [size for size in mask.shape if size > 1]
+    if values.dtype.kind not in "iuf" or values.shape[-1:] != (9,) or not is_on_grid:
         raise InputError(
             f"grad_dev has shape {values.shape} and type {values.dtype}. Give nine numbers for each voxel, as "
             f"{(*mask.shape, 9)}."
