@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 
+_ROTATIONS = 200  # random ones, of which a shell takes the best; judgement
+
 
 @cache
 def spread_directions(n: int) -> np.ndarray:
@@ -12,7 +14,8 @@ def spread_directions(n: int) -> np.ndarray:
     z = (np.arange(n) + 0.5) / n
     azimuth = np.pi * (3 - np.sqrt(5)) * np.arange(n)
     axes = np.column_stack([np.sqrt(1 - z**2) * np.cos(azimuth), np.sqrt(1 - z**2) * np.sin(azimuth), z])
-    for step in np.geomspace(0.3, 0.003, 150) / np.sqrt(n) if n > 1 else ():
+    steps = np.geomspace(0.3, 0.003, 150) / np.sqrt(n) if n > 1 else ()
+    for step in steps:
         cosine = axes @ axes.T
         np.fill_diagonal(cosine, 0)  # a charge and its own antipode then cancel
         force = ((2 + 2 * cosine) ** -1.5 - (2 - 2 * cosine) ** -1.5) @ axes
@@ -28,7 +31,10 @@ def spread_shells(counts: Sequence[int], apart: bool) -> list[np.ndarray]:
     rng = np.random.default_rng(0)
     shell_axes: list[np.ndarray] = []
     for count in counts:
-        turned = spread_directions(count) @ np.linalg.qr(rng.normal(size=(200 if apart and shell_axes else 1, 3, 3)))[0]
+        n_rotations = _ROTATIONS if apart and shell_axes else 1
+        rotations = np.linalg.qr(rng.normal(size=(n_rotations, 3, 3))).Q
+        turned = spread_directions(count) @ rotations
         earlier = np.concatenate([np.zeros((1, 3)), *shell_axes])
-        shell_axes.append(min(turned, key=lambda axes: np.sum(1 / (1.001 - (axes @ earlier.T) ** 2))))
+        energies = [np.sum(1 / (1.001 - (axes @ earlier.T) ** 2)) for axes in turned]
+        shell_axes.append(turned[np.argmin(energies)])
     return shell_axes

@@ -1,6 +1,6 @@
 """When two protocols are the same to a posterior: up to volume order, rotation and jitter."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,9 +9,12 @@ from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.acquisition.shared_s0 import SharedS0
 from sbi_dmri.acquisition.shells import Shell
 
+# All judgement. Cache keys depend on them.
 B_TOLERANCE = 0.01  # relative; it bounds the bias that sharing a posterior puts on diffusivities
 TIME_TOLERANCE = 0.01  # relative
 SPACING_TOLERANCE = 0.05  # in `unevenness`
+_SHAPE_TOLERANCE = 0.02  # in β
+_SAME_DIRECTION = np.radians(2)
 
 
 @dataclass(frozen=True)
@@ -36,26 +39,21 @@ def _outline(protocol: Protocol, shell: Shell, b_scale: float, timed: bool) -> _
     return _Outline(shell.b * b_scale, shell.bshape, len(shell), supported_order(axes, 4), unevenness(axes), times)
 
 
-def _references(protocol: Protocol) -> list[int]:
-    return [int(protocol.is_b0[echo].sum()) for echo in protocol.echoes]
+def _reference_counts(protocol: Protocol) -> list[int]:
+    return [len(references) for references in protocol.echo_references]
 
 
 def _echo_times(protocol: Protocol) -> list[float]:
     """All of them, even those without a shell, if the model reads them."""
-    te, echoes = protocol.te, protocol.plain.echoes
-    return (
-        [round(float(te[echo].mean()), 2) for echo in echoes]
-        if isinstance(protocol, SharedS0) and te is not None
-        else []
-    )
+    if not isinstance(protocol, SharedS0) or protocol.te is None:
+        return []
+    return [round(float(protocol.te[echo].mean()), 2) for echo in protocol.plain.echoes]
 
 
 def _weighted_references(protocol: Protocol) -> np.ndarray:
     """The b and the anisotropy of each echo time's references, in ms/µm², if any are well above b = 0."""
-    groups = [echo[protocol.is_b0[echo]] for echo in protocol.echoes] if protocol.is_weighted_reference.any() else []
-    return np.ravel(
-        [(protocol.b[group].mean(), protocol.reference_anisotropy(group)) for group in groups if len(group)]
-    )
+    groups = protocol.reference_groups if protocol.is_weighted_reference.any() else []
+    return np.ravel([(protocol.b[group].mean(), protocol.reference_anisotropy(group)) for group in groups])
 
 
 def _repetition(protocol: Protocol) -> int:
@@ -63,7 +61,7 @@ def _repetition(protocol: Protocol) -> int:
     if protocol.bvecs is None:
         return 1
     axes = protocol.bvecs[~protocol.is_b0]
-    return int(np.median((np.abs(axes @ axes.T) > np.cos(np.radians(2))).sum(1)))
+    return int(np.median((np.abs(axes @ axes.T) > np.cos(_SAME_DIRECTION)).sum(1)))
 
 
 def sharing_signature(protocol: Protocol, across_shells: bool) -> dict[str, int]:
@@ -79,13 +77,17 @@ def signature(protocol: Protocol, b_scale: float, timed: bool) -> list[object]:
 
     `b_scale` multiplies b; `timed` says whether δ and Δ matter to the model.
     """
-    protocol, echo_times = protocol.plain, _echo_times(protocol)
-    rows: list[object] = [protocol.bvecs is None, _references(protocol)]
-    rows.append(round(float(protocol.b[protocol.is_b0].sum()) / max(protocol.is_b0.sum(), 1) / B_TOLERANCE))
+    echo_times = _echo_times(protocol)
+    protocol = protocol.plain
+    rows: list[object] = [protocol.bvecs is None, _reference_counts(protocol)]
+    reference_b = float(protocol.b[protocol.is_b0].sum()) / max(protocol.is_b0.sum(), 1)
+    rows.append(round(reference_b / B_TOLERANCE))
     for shell in protocol.shells:
-        b, shape, n, order, spacing, times = astuple(_outline(protocol, shell, b_scale, timed))
-        logs = [round(np.log(b) / B_TOLERANCE), *(round(np.log1p(t) / TIME_TOLERANCE * 4) for t in times)]
-        rows.append([shape, n, order, [round(value / SPACING_TOLERANCE) for value in spacing], logs])
+        outline = _outline(protocol, shell, b_scale, timed)
+        spacing = [round(value / SPACING_TOLERANCE) for value in outline.unevenness]
+        times = [round(np.log1p(time) / TIME_TOLERANCE * 4) for time in outline.times]
+        log_b = round(np.log(outline.b) / B_TOLERANCE)
+        rows.append([outline.bshape, outline.n, outline.order, spacing, [log_b, *times]])
     rows += [round(np.log(te) / TIME_TOLERANCE) for te in echo_times]
     return rows + [round(value / B_TOLERANCE) for value in _weighted_references(protocol).tolist()]
 
@@ -109,7 +111,7 @@ def difference(
         if abs(np.log(a.b / b.b)) > B_TOLERANCE:
             scaled = "" if b_ratio == 1 else f", scaled by {b_ratio:.3g} for the other free-water diffusivity"
             return f"{where} is at b = {1000 * b.b:.0f} in the scan{scaled}"
-        if abs(a.bshape - b.bshape) > 0.02:
+        if abs(a.bshape - b.bshape) > _SHAPE_TOLERANCE:
             return f"{where} has shape {a.bshape:g} and the scan's has {b.bshape:g}"
         if a.n != b.n:
             return f"{where} has {a.n} volumes and the scan's has {b.n}"
@@ -117,8 +119,8 @@ def difference(
             return f"{where} has timings {a.times} ms and the scan's has {b.times}"
         if a.order != b.order or not np.allclose(a.unevenness, b.unevenness, atol=SPACING_TOLERANCE):
             return f"{where} has its directions spread differently from the scan's"
-    if _references(trained) != _references(scan):
-        return f"it has {_references(trained)} b = 0 volumes and the scan has {_references(scan)}"
+    if _reference_counts(trained) != _reference_counts(scan):
+        return f"it has {_reference_counts(trained)} b = 0 volumes and the scan has {_reference_counts(scan)}"
     low = [float(p.bvals[p.is_b0].mean()) if p.is_b0.any() else 0.0 for p in (trained, scan)]
     if abs(low[0] - low[1]) > 1000 * B_TOLERANCE:
         return f"its reference volumes have b = {low[0]:.0f} and the scan's have {low[1]:.0f}"

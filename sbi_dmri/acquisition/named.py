@@ -8,7 +8,8 @@ import numpy as np
 from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.errors import InputError
 
-LINEAR, PLANAR = 1.0, -0.5
+LINEAR = 1.0  # β
+PLANAR = -0.5
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,8 @@ def _cusp(n_b0: int, inner: tuple[int, ...]) -> dict[str, Any]:
         if gain.max() < 1e-9:
             break
         first, second = np.unravel_index(gain.argmax(), gain.shape)
-        outer[[np.flatnonzero(outer)[first], np.flatnonzero(~outer)[second]]] = False, True
+        swapped = [np.flatnonzero(outer)[first], np.flatnonzero(~outer)[second]]
+        outer[swapped] = ~outer[swapped]
     cube = np.round(1000 / np.abs(axes[outer]).max(1) ** 2)
     return {
         "bvals": np.concatenate([np.zeros(n_b0), np.repeat(inner, 6), np.full(30, 1000), cube]),

@@ -7,14 +7,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_dmri.acquisition.references import B0_LIMIT, references_up_to, usual_references
-from sbi_dmri.acquisition.shells import Shell, cluster
+from sbi_dmri.acquisition.shells import Shell, cluster, split_by_time
 from sbi_dmri.errors import InputError
 
-B_LIMIT = 200_000.0  # s/mm²; above any acquisition, below any table in s/m²
 GAMMA = 2.675222e8  # rad/s/T, of the proton
+TIMINGS = ("small_delta", "big_delta", "te")
+_TABLES = ("bvals", "bvecs", "bshape", *TIMINGS)
+
+# What a table may hold. All judgement.
+B_LIMIT = 200_000.0  # s/mm²; above any acquisition, below any table in s/m²
 MOST_VOLUMES = 20_000
 TIME_LIMITS = (0.2, 5000.0)  # ms; below them lie times written in seconds
-TIMINGS = ("small_delta", "big_delta", "te")
+_LENGTH_TOLERANCE = 0.02  # of a b-vector, about 1
+_SHAPE_GAP = 0.05  # in β, between two shells
+_ROUNDING = 0.01  # relative; values as near as this are made equal by `rounded`
+
+# Reading b-tensors. All judgement, and all but the last are shares of the tensor's size.
+_TRIAXIAL = 0.03  # the least gap between the two closest of three distinct eigenvalues
+_NEGATIVE = 0.03  # how far below zero an eigenvalue of a linear encoding may be
+_ACROSS_LINEAR = (0.05, 0.3)  # what its two lesser eigenvalues may sum to: always, and with imaging gradients at most
+_STRONGEST_IMAGING = 0.15  # of the highest b; a lowest b above that is no reference
 
 
 class Protocol:
@@ -57,12 +69,11 @@ class Protocol:
         b = _checked_bvals(bvals)
         if is_b0 is None or b0_threshold is not None:
             weighted = ~reference_volumes(b, te, b0_threshold)
-        elif not (weighted := _per_volume("is_b0", is_b0, len(b)) == 0).any():
+        else:
+            weighted = _per_volume("is_b0", is_b0, len(b)) == 0
+        if not weighted.any():
             raise InputError("Every volume is a reference, so there is no shell. Include one.")
-        shape = _per_volume("bshape", 1.0 if bshape is None else bshape, len(b))
-        if not ((shape[weighted] >= -0.5 - 1e-6) & (shape[weighted] <= 1 + 1e-6)).all():
-            raise InputError("bshape lies outside −0.5 to 1. Use 1 for linear, −0.5 planar, 0 spherical.")
-        shape = np.clip(np.nan_to_num(shape), -0.5, 1)
+        shape = _checked_shape(1.0 if bshape is None else bshape, weighted)
         axes = None
         if bvecs is not None:
             axes, absent = _checked_axes(bvecs, b, needed=weighted & (shape != 0))
@@ -108,7 +119,8 @@ class Protocol:
         if tensors.shape[1:] != (3, 3) or not np.isfinite(tensors).all():
             raise InputError(f"b-tensors have shape {tensors.shape}; give finite numbers as [volumes, 3, 3].")
         b, axes, shape, asymmetry = axial_form(tensors)
-        triaxial = (asymmetry > 0.03) & (b > max(B0_LIMIT, 1.5 * imaging_b(b)))
+        is_weighted = b > max(B0_LIMIT, 1.5 * imaging_b(b))
+        triaxial = is_weighted & (asymmetry > _TRIAXIAL)
         if triaxial.any():
             raise InputError(
                 f"The b-tensor of volume {np.argmax(triaxial)} has three distinct eigenvalues, but only "
@@ -145,7 +157,8 @@ class Protocol:
         """
         if self.bvecs is None or not self.is_weighted_reference[volumes].any():
             return 0.0
-        return float(np.sqrt(4.5 * np.linalg.eigvalsh(self.btensors[volumes].mean(0) / 1000).var()))
+        eigenvalues = np.linalg.eigvalsh(self.btensors[volumes].mean(0) / 1000)
+        return float(np.sqrt(9 / 2 * eigenvalues.var()))  # those of a linear encoding have the variance 2b²/9
 
     @property
     def has_timing(self) -> bool:
@@ -175,14 +188,14 @@ class Protocol:
             for members in cluster(self.b[group]):
                 volumes = group[members]
                 small, big, te = (_mean(getattr(self, name), volumes) for name in TIMINGS)
-                shape = round(float(self.bshape[volumes].mean()), 2) + 0.0
+                shape = round(float(self.bshape[volumes].mean()), 2) + 0.0  # never −0.0
                 shells.append(Shell(float(self.b[volumes].mean()), shape, small, big, te, volumes))
         return tuple(shells)
 
     @cached_property
     def echoes(self) -> tuple[np.ndarray, ...]:
         """The volumes of each echo time, rising. Each group is normalised by its own b = 0."""
-        return tuple(_timing_groups(self.te, np.arange(len(self))))
+        return tuple(split_by_time(np.arange(len(self)), self.te))
 
     def echo_of(self, shell: Shell) -> int:
         """Its index in `echoes` and `references`."""
@@ -210,17 +223,18 @@ class Protocol:
         for echo, reference in zip(self.echoes, references, strict=True):
             if not len(reference):
                 at = f" at TE = {_mean(self.te, echo):g} ms" if len(references) > 1 else ""
+                hint = " The model standard_t2 needs only one." if at else ""
                 raise InputError(
                     f"There is no b = 0 volume{at} to normalise the signal by. Include one, or give "
-                    "--b0-threshold to use the lowest shell." + " The model standard_t2 needs only one." * bool(at)
+                    f"--b0-threshold to use the lowest shell.{hint}"
                 )
         return references
 
     def take(self, volumes: ArrayLike) -> "Protocol":
         """The protocol of some volumes, given as indices or a boolean mask."""
         index = np.asarray(volumes)
-        tables: dict[str, Any] = {k: v and np.asarray(v)[index] for k, v in self.to_dict().items()}
-        return Protocol(**tables | {"is_b0": self.is_b0[index]})
+        tables: dict[str, Any] = {name: table[index] for name, table in self._tables().items()}
+        return Protocol(**tables, is_b0=self.is_b0[index])
 
     def with_b0_threshold(self, b0_threshold: float | None) -> "Protocol":
         """With the volumes up to that b, in s/mm², as its references; None changes nothing."""
@@ -230,22 +244,24 @@ class Protocol:
 
     def rounded(self) -> "Protocol":
         """With b-values and timings that agree to 1% made equal, which is far cheaper to simulate."""
-        tables = {name: None if v is None else np.array(v) for name, v in self.to_dict().items()}
+        tables: dict[str, Any] = {name: table.copy() for name, table in self._tables().items() if name != "bvecs"}
         for shell in self.shells:
-            for members in cluster(self.b[shell.volumes], gap=(1e-3, 0.01), spread=0.01):
+            for members in cluster(self.b[shell.volumes], gap=(1e-3, _ROUNDING), spread=_ROUNDING):
                 volumes = shell.volumes[members]
-                for name, table in tables.items():
-                    if table is not None and name not in ("bvecs", "is_b0") and np.ptp(table[volumes]) > 0:
+                for table in tables.values():
+                    if np.ptp(table[volumes]) > 0:  # the mean of equal numbers need not equal them
                         table[volumes] = table[volumes].mean()
-        simpler = Protocol(**tables | {"is_b0": self.is_b0})  # type: ignore[arg-type]
+        simpler = Protocol(**tables, bvecs=self.bvecs, is_b0=self.is_b0)
         # In a continuum of b-values, rounding can move a volume into the next shell.
         return simpler if list(map(len, simpler.shells)) == list(map(len, self.shells)) else self
 
     def to_dict(self) -> dict[str, Any]:
         """The constructor's arguments, as plain lists."""
-        tables = {name: getattr(self, name) for name in ("bvals", "bvecs", "bshape", *TIMINGS)}
-        tables |= {} if self.has_usual_references else {"is_b0": self.is_b0}
-        return {name: None if table is None else table.tolist() for name, table in tables.items()}
+        tables: dict[str, Any] = dict.fromkeys(_TABLES)
+        tables |= {name: table.tolist() for name, table in self._tables().items()}
+        if not self.has_usual_references:
+            tables["is_b0"] = self.is_b0.tolist()
+        return tables
 
     def describe(self) -> dict[str, Any]:
         """The shells, with b in s/mm² and times in ms."""
@@ -263,24 +279,28 @@ class Protocol:
             "shells": shells,
         }
 
+    def _tables(self) -> dict[str, np.ndarray]:
+        """Those that it has."""
+        return {name: getattr(self, name) for name in _TABLES if getattr(self, name) is not None}
+
     def _alike(self, volumes: np.ndarray) -> list[np.ndarray]:
         """Split volumes by everything but b and direction."""
         groups = [volumes]
         for table in (self.te, self.big_delta, self.small_delta):
-            groups = [part for group in groups for part in _timing_groups(table, group)]
+            groups = [part for group in groups for part in split_by_time(group, table)]
         # 2 − β is positive, and puts linear shells first.
-        return [g[part] for g in groups for part in cluster(2 - self.bshape[g], gap=(0.05, 0))]
+        return [g[part] for g in groups for part in cluster(2 - self.bshape[g], gap=(_SHAPE_GAP, 0))]
 
 
 def reference_volumes(bvals: np.ndarray, te: ArrayLike | None, b0_threshold: float | None) -> np.ndarray:
     """Which volumes a protocol of these tables has as its references."""
-    echoes = _timing_groups(_checked_timing("te", te, np.ones(len(bvals), bool)), np.arange(len(bvals)))
+    echoes = split_by_time(np.arange(len(bvals)), _checked_timing("te", te, np.ones(len(bvals), bool)))
     return usual_references(bvals, echoes) if b0_threshold is None else references_up_to(b0_threshold, bvals, echoes)
 
 
 def imaging_b(b: np.ndarray) -> float:
     """What the imaging gradients add to the b-tensors of these sizes, in any unit: that of the weakest reference."""
-    return max(float(b.min()), 0) if b.size and b.min() <= 0.15 * b.max() else 0
+    return max(float(b.min()), 0) if b.size and b.min() <= _STRONGEST_IMAGING * b.max() else 0
 
 
 def axial_form(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -291,18 +311,17 @@ def axial_form(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray,
     one whose lesser eigenvalues are under 5% of b, since references may be written as zeros.
     """
     values, vectors = np.linalg.eigh((tensors + tensors.transpose(0, 2, 1)) / 2)
-    b, gaps = values.sum(1), np.diff(values, axis=1)
-    odd_one, rows, size = np.where(gaps[:, 1] >= gaps[:, 0], 2, 0), np.arange(len(b)), np.maximum(b, 1e-12)
-    shape, asymmetry = ((3 * values[rows, odd_one] / size - 1) / 2).round(6), gaps.min(1) / size
-    is_linear = np.abs(values[:, :2]).sum(1) / size < np.clip(1.1 * imaging_b(b) / size, 0.05, 0.3)
-    is_linear &= (b > 0) & (values[:, 0] > -0.03 * size)
-    return b, vectors[rows, :, odd_one], np.where(is_linear, 1, shape), np.where(is_linear, 0, asymmetry)
-
-
-def _timing_groups(table: np.ndarray | None, volumes: np.ndarray) -> list[np.ndarray]:
-    if table is None:
-        return [volumes]
-    return [volumes[part] for part in cluster(table[volumes], gap=(0.01, 0.005), spread=0.01)]
+    b = values.sum(1)
+    size = np.maximum(b, 1e-12)
+    gaps = np.diff(values, axis=1)
+    rows = np.arange(len(b))
+    distinct = np.where(gaps[:, 1] >= gaps[:, 0], 2, 0)  # the eigenvalue that is furthest from the middle one
+    shape = ((3 * values[rows, distinct] / size - 1) / 2).round(6)
+    asymmetry = gaps.min(1) / size
+    across = np.abs(values[:, :2]).sum(1) / size
+    is_linear = across < np.clip(1.1 * imaging_b(b) / size, *_ACROSS_LINEAR)
+    is_linear &= (b > 0) & (values[:, 0] > -_NEGATIVE * size)
+    return b, vectors[rows, :, distinct], np.where(is_linear, 1, shape), np.where(is_linear, 0, asymmetry)
 
 
 def _mean(table: np.ndarray | None, volumes: np.ndarray) -> float | None:
@@ -337,6 +356,13 @@ def _checked_bvals(bvals: ArrayLike) -> np.ndarray:
     return b
 
 
+def _checked_shape(bshape: ArrayLike, needed: np.ndarray) -> np.ndarray:
+    shape = _per_volume("bshape", bshape, len(needed))
+    if not ((shape[needed] >= -0.5 - 1e-6) & (shape[needed] <= 1 + 1e-6)).all():
+        raise InputError("bshape lies outside −0.5 to 1. Use 1 for linear, −0.5 planar, 0 spherical.")
+    return np.clip(np.nan_to_num(shape), -0.5, 1)
+
+
 def _checked_axes(bvecs: ArrayLike, b: np.ndarray, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Unit axes, and which volumes had none."""
     axes = np.atleast_2d(_numbers("bvecs", bvecs))
@@ -354,21 +380,22 @@ def _checked_axes(bvecs: ArrayLike, b: np.ndarray, needed: np.ndarray) -> tuple[
             "image made by the scanner, remove it; if it is spherical encoding, give --bshape; if it is a "
             "reference, raise --b0-threshold."
         )
-    stretched = needed & (np.abs(length - 1) > 0.02)
+    stretched = needed & (np.abs(length - 1) > _LENGTH_TOLERANCE)
     if stretched.any():
         volume = int(np.argmax(stretched))
         raise InputError(
             f"The b-vector of volume {volume} (counted from 0) has length {length[volume]:.3g}, so its "
             "b-value is ambiguous. Normalise the vectors; if their lengths encode b, multiply b by length²."
         )
-    axes[absent], length[absent] = (0, 0, 1), 1
+    axes[absent] = (0, 0, 1)
+    length[absent] = 1
     return axes / length[:, None], absent
 
 
 def _checked_timing(
     name: str, values: ArrayLike | None, needed: np.ndarray, wanted: np.ndarray | bool = False
 ) -> np.ndarray | None:
-    """Those that are `wanted` are kept if they are plausible."""
+    """The `needed` volumes must have plausible times. The `wanted` keep theirs if they are; the rest get the least."""
     if values is None:
         return None
     table = _per_volume(name, values, len(needed))

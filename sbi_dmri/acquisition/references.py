@@ -7,8 +7,8 @@ import numpy as np
 from sbi_dmri.acquisition.shells import cluster
 from sbi_dmri.errors import InputError
 
-B0_LIMIT = 70.0  # s/mm²; scanners write their "b = 0" as anything up to about 65
-STAND_IN_LIMIT = 165.0  # s/mm²; the mean of a jittered shell at 150
+B0_LIMIT = 70.0  # s/mm²; scanners write their "b = 0" as anything up to about 65; judgement
+STAND_IN_LIMIT = 165.0  # s/mm²; the mean of a jittered shell at 150; judgement
 
 
 def usual_references(bvals: np.ndarray, echoes: Sequence[np.ndarray]) -> np.ndarray:
@@ -31,8 +31,9 @@ def references_up_to(threshold: float, bvals: np.ndarray, echoes: Sequence[np.nd
             f"A b = 0 threshold of {threshold:g} leaves no shell, since the highest b is {bvals.max():g} s/mm². "
             "Lower --b0-threshold."
         )
-    if (needed := max(bvals[echo].min() for echo in echoes)) > threshold:
-        where = " of one echo time" * (len(echoes) > 1)
+    needed = max(bvals[echo].min() for echo in echoes)
+    if needed > threshold:
+        where = " of one echo time" if len(echoes) > 1 else ""
         raise InputError(
             f"A b = 0 threshold of {threshold:g} leaves no reference volume, since the lowest b{where} is "
             f"{needed:g} s/mm². Raise --b0-threshold."
