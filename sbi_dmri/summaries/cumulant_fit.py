@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.acquisition.shells import LEAST_LINEAR
 from sbi_dmri.errors import InputError
 
 # D alone (6 components); with the fully symmetric part of C, which is MD²W/3 (21); with all of C (27).
 Terms = Literal["tensor", "kurtosis", "covariance"]
 
-SIGNAL_FLOOR = 1e-5  # of S₀; below free water's signal wherever the expansion holds
-_LEAST_SINGULAR = 1e-3  # of the largest, with b scaled to at most 1
+SIGNAL_FLOOR = 1e-5  # of S₀; below free water's signal wherever the expansion holds; judgement
+_LEAST_SINGULAR = 1e-3  # of the largest, with b scaled to at most 1; judgement
 
 
 class CumulantFit:
@@ -27,7 +28,8 @@ class CumulantFit:
             raise InputError(f"These volumes do not determine the {terms}. Add shells or directions.")
         basis = cumulant_basis(terms)
         design = _design(protocol.btensors[volumes] / 1000, basis)
-        self._volumes, self._basis = torch.tensor(volumes), torch.tensor(basis)
+        self._volumes = torch.tensor(volumes)
+        self._basis = torch.tensor(basis)
         self._solve = torch.tensor(np.linalg.pinv(design)[1:].T)
 
     def __call__(self, signal: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,7 +44,8 @@ def determines(protocol: Protocol, terms: Terms, volumes: np.ndarray) -> bool:
     b, shape = np.zeros((2, len(protocol)))
     for shell in protocol.shells:
         b[shell.volumes], shape[shell.volumes] = shell.bval, shell.bshape
-    if not b[volumes].any() or (terms == "kurtosis" and (shape[volumes][b[volumes] > 0] < 0.95).any()):
+    weighted = volumes[b[volumes] > 0]
+    if not len(weighted) or (terms == "kurtosis" and (shape[weighted] < LEAST_LINEAR).any()):
         return False
     nominal = Protocol(b, protocol.bvecs, bshape=shape).btensors[volumes] / b[volumes].max()
     design = _design(nominal, cumulant_basis(terms))

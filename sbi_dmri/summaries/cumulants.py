@@ -17,6 +17,7 @@ from sbi_dmri.summaries.cumulant_fit import CumulantFit, Terms, determines, symm
 from sbi_dmri.summaries.standard_moments import standard_cumulants, trace, traceless
 
 HIGHEST_B = 2.6  # scaled; the usual 2.5, with room for jitter
+_SAME_TIME = 0.05  # the relative range of diffusion times that count as one; judgement
 LINEAR_NAMES = ("d_0", "d_2", "d_mode", "c_0", "c_2", "c_2_norm", "c_4", "c_4_norm")
 PLANAR_NAMES = ("a_0", "a_2", "zeta_1", "zeta_2")
 
@@ -76,7 +77,7 @@ class CumulantInvariants(Summary):
         self._unit = free_water / 3
         limit = f"b = {1000 * HIGHEST_B / self._unit:.0f} s/mm²"
         low = [shell for shell in protocol.shells if shell.b * self._unit <= HIGHEST_B]
-        linear = [shell for shell in low if shell.bshape >= 0.95]
+        linear = [shell for shell in low if shell.is_linear]
         attempts: dict[Terms, list] = {"covariance": low, "kurtosis": linear}
         for terms, shells in attempts.items():
             volumes = np.concatenate([np.flatnonzero(protocol.is_b0), *(shell.volumes for shell in shells)])
@@ -96,8 +97,10 @@ class CumulantInvariants(Summary):
             self.notes.append(
                 "cumulants: the shells that are not linear are left out, as they do not determine all of C."
             )
-        if protocol.has_timing and np.ptp(times := protocol.diffusion_time[volumes]) > 0.05 * times.mean():
-            self.notes.append("cumulants: all diffusion times are pooled into one D and one C.")
+        if protocol.has_timing:
+            times = protocol.diffusion_time[volumes]
+            if np.ptp(times) > _SAME_TIME * times.mean():
+                self.notes.append("cumulants: all diffusion times are pooled into one D and one C.")
 
     def __call__(self, signal: Tensor) -> Tensor:
         return self._features(*self.fit(signal))

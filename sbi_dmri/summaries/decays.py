@@ -15,9 +15,13 @@ from torch import Tensor
 from sbi_dmri.acquisition import harmonics
 from sbi_dmri.simulators.odf import legendre_quadrature
 
+# All of these are judgement, and stored posteriors depend on them.
 BANK_SIZE = 1024
 ORDER = 10  # degrees above 2 are modelled only so that they do not leak into the others
 _GRID = 32  # b-values at which the bank is computed
+_RANK = 14  # principal components of the bank, at each of l = 0 and 2
+_NUISANCE_RANK = 5  # at each higher degree
+_ODF_DECAY = 0.65  # the typical p_l over that of the even degree below
 _REWEIGHTINGS = 30
 
 BankKernel = Callable[[Tensor, Tensor], Tensor]  # from b [grid, 1] and ξ to K [bank, grid, ξ]
@@ -46,10 +50,10 @@ class DecayBank:
         self._scores, self._designs = {}, {}
         for degree in range(0, order + 1, 2):
             left, sizes, right = np.linalg.svd(moments[..., degree // 2], full_matrices=False)
-            rank = 14 if degree <= 2 else 5
+            rank = _RANK if degree <= 2 else _NUISANCE_RANK
             curves = right[:rank].T * sizes[:rank] * _typical_p(degree) / np.sqrt(BANK_SIZE)
             radial = scipy.interpolate.make_interp_spline(np.log1p(grid), curves, k=5)(np.log1p(b))
-            of_degree = angular[:, harmonics.indices(order)[0] == degree]
+            of_degree = angular[:, harmonics.of_degree(degree)]
             self._scores[degree] = left[:, :rank] * np.sqrt(BANK_SIZE)  # [bank, rank], of unit mean square
             self._designs[degree] = (radial[:, :, None] * of_degree[:, None]).reshape(len(b), -1)
 
@@ -66,14 +70,15 @@ class DecayBank:
 
 
 def _typical_p(degree: int) -> float:
-    return 0.65 ** (degree / 2)
+    return _ODF_DECAY ** (degree / 2)
 
 
 def _regress(scores: np.ndarray, information: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Wiener weights, reweighted to favour the bulk of the bank over its outliers.
+    """A Wiener filter by iteratively reweighted least squares, which favours the bulk of the bank over its outliers.
 
     RTOP coefficients grow without bound for decays too slow to see. Least squares would chase those in
-    vain, at the cost of bias and noise in every other tissue.
+    vain, at the cost of bias and noise in every other tissue. With the `scores` s [bank, rank], the `information`
+    F and the `target` t, the weights are (I + ⟨ssᵀ⟩F)⁻¹⟨st⟩, where ⟨⟩ weighs each decay by its importance.
     """
     rank = scores.shape[1]
     phases = np.eye(len(information) // rank)

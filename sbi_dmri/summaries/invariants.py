@@ -14,6 +14,7 @@ from sbi_dmri.summaries.base import Summary
 from sbi_dmri.summaries.pooling import is_sparse, pooled_fits
 
 DEGREES = (0, 2, 4)
+_POWER_ITERATIONS = 3  # judgement; stored posteriors depend on it
 
 
 class ShellInvariants(Summary):
@@ -23,6 +24,9 @@ class ShellInvariants(Summary):
     the ODF's. Projecting them on that common vector keeps the signs between shells, and keeps noise
     from adding a floor, as a plain norm would. Two more features give the shape of the common vectors:
     whether l = 2 is prolate or oblate, and whether l = 4 is aligned with it.
+
+    Attributes:
+        fits: for each shell, the [coefficients, volumes] that give its harmonics.
     """
 
     name = "invariants"
@@ -36,29 +40,24 @@ class ShellInvariants(Summary):
         """
         super().__init__(protocol, free_water)
         if kept is None and not (pooled and is_sparse(protocol)):
-            fits = [shell_fit(protocol, shell) for shell in protocol.shells]
+            self.fits = [shell_fit(protocol, shell) for shell in protocol.shells]
         else:
-            fits = pooled_fits(
-                protocol, np.ones(len(protocol), bool) if kept is None else kept, free_water / FREE_WATER
-            )
-        self.fits = fits
-        rows: dict[int, list[np.ndarray]] = {degree: [] for degree in DEGREES}
-        weights: dict[int, list[float]] = {degree: [] for degree in DEGREES}
-        names: dict[int, list[str]] = {degree: [] for degree in DEGREES}
-        for index, (shell, fit) in enumerate(zip(protocol.shells, fits, strict=True), 1):
-            for degree in DEGREES if shell.bshape else DEGREES[:1]:
-                end = harmonics.n_coefficients(degree)
-                if end > len(fit):
-                    break
-                rows[degree].append(fit[end - 2 * degree - 1 : end])
-                # The sign expected of a prolate kernel, and the shell's share in the common vector.
-                weights[degree].append(np.sign(shell.bshape) ** (degree // 2) * len(shell) / len(protocol))
-                names[degree].append(f"l{degree}_shell{index}")
-        self._counts = {degree: len(blocks) for degree, blocks in rows.items() if blocks}
-        self._fit = torch.tensor(np.concatenate([row for blocks in rows.values() for row in blocks]).T)
+            kept = np.ones(len(protocol), bool) if kept is None else kept
+            self.fits = pooled_fits(protocol, kept, free_water / FREE_WATER)
+
+        rows = []
+        # By degree, for each shell that has it: the sign expected of a prolate kernel, times its share of the volumes.
+        weights: dict[int, list[float]] = {}
+        for degree in DEGREES:
+            for number, (shell, fit) in enumerate(zip(protocol.shells, self.fits, strict=True), 1):
+                if degree == 0 or (shell.bshape != 0 and harmonics.n_coefficients(degree) <= len(fit)):
+                    rows.append(fit[harmonics.of_degree(degree)])
+                    sign = np.sign(shell.bshape) ** (degree // 2)
+                    weights.setdefault(degree, []).append(sign * len(shell) / len(protocol))
+                    self.names.append(f"l{degree}_shell{number}")
+        self.names += [f"l{degree}_shape" for degree in weights if degree]
+        self._fit = torch.tensor(np.concatenate(rows).T)
         self._weights = {degree: torch.tensor(shares) for degree, shares in weights.items()}
-        self.names = [name for of_degree in names.values() for name in of_degree]
-        self.names += [f"l{degree}_shape" for degree in self._counts if degree]
 
     def __call__(self, signal: Tensor) -> Tensor:
         """[voxels, names] from S/S₀ [voxels, volumes].
@@ -66,14 +65,15 @@ class ShellInvariants(Summary):
         With y_s [2l + 1] the harmonics of shell s and n_s its volumes, the common unit vector v is the leading
         eigenvector of Σ_s n_s y_s y_sᵀ, and the amplitudes are y_s·v.
         """
-        sizes = [count * (2 * degree + 1) for degree, count in self._counts.items()]
+        sizes = [len(weights) * (2 * degree + 1) for degree, weights in self._weights.items()]
         mean, *blocks = (signal @ self._fit.to(signal)).split(sizes, 1)
-        features, common = [mean], {}
+        features = [mean]
+        common = {}
         for degree, block in zip(DEGREES[1:], blocks, strict=False):
             block = block.unflatten(1, (-1, 2 * degree + 1))
             weights = self._weights[degree].to(signal)
             amplitude = weights
-            for _ in range(3):  # power iteration, from a start that fixes the sign
+            for _ in range(_POWER_ITERATIONS):  # from a start that fixes the sign
                 vector = torch.nn.functional.normalize((amplitude[..., None] * block).sum(1), dim=1)
                 projection = (block * vector[:, None]).sum(2)
                 amplitude = projection * weights.abs()
@@ -103,6 +103,7 @@ def shell_fit(protocol: Protocol, shell: Shell) -> np.ndarray:
 def _gaunt(degree: int) -> Tensor:
     """∫ Y₂ Y₂ Y_degree, as [25, 2·degree + 1], scaled to give 1 for an axially symmetric function."""
     points, weights = harmonics.quadrature()
-    y, degrees = harmonics.basis(points, 4), harmonics.indices(4)[0]
-    triple = np.einsum("p,pi,pj,pk->ijk", weights, y[:, degrees == 2], y[:, degrees == 2], y[:, degrees == degree])
+    y = harmonics.basis(points, 4)
+    second = y[:, harmonics.of_degree(2)]
+    triple = np.einsum("p,pi,pj,pk->ijk", weights, second, second, y[:, harmonics.of_degree(degree)])
     return torch.tensor(triple.reshape(25, -1) / triple[2, 2, degree])

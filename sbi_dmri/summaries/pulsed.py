@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sbi_dmri.acquisition.harmonics import supported_order
 from sbi_dmri.acquisition.protocol import Protocol
-from sbi_dmri.acquisition.shells import Shell, cluster
+from sbi_dmri.acquisition.shells import Shell, cluster, split_by_time
 from sbi_dmri.errors import InputError
 from sbi_dmri.simulators.model import FREE_WATER, Model
 from sbi_dmri.simulators.models.soma_base import SomaModel
@@ -19,7 +19,7 @@ from sbi_dmri.summaries.base import Summary
 from sbi_dmri.summaries.decays import BankKernel, DecayBank
 
 # The SNR of one volume for which bias and noise are balanced. It is above that of real scans, because
-# a posterior trained on closed forms knows nothing of a bias.
+# a posterior trained on closed forms knows nothing of a bias. Judgement, as are the next two.
 DESIGN_SNR = 200.0
 MIN_SHELLS = 3
 HIGHEST_START = 1.6  # scaled b; with no shell below it, too little is left of the fast decays
@@ -115,13 +115,14 @@ class PulsedSummary(Summary):
             raise InputError(
                 f"The summary {self.name} needs the pulse timings. Give --small-delta and --big-delta in ms."
             )
-        if any(shell.bshape < 0.95 for shell in self.protocol.shells):
+        if not all(shell.is_linear for shell in self.protocol.shells):
             raise self._refusal("holds for linear encoding only, but some shells have another shape")
         if not self.protocol.is_b0.any():
             raise self._refusal("needs a b = 0 volume, and there is none")
 
     def _check_pulse(self, pulse: Pulse) -> None:
-        b, per_scaled = self._levels(pulse), 1000 / self.unit
+        b = self._levels(pulse)
+        per_scaled = 1000 / self.unit
         has = f"but {pulse} has b = {', '.join(f'{x * per_scaled:.0f}' for x in b)}"
         if len(b) < MIN_SHELLS:
             raise self._refusal(f"needs {MIN_SHELLS} shells at each diffusion time, {has}")
@@ -134,9 +135,14 @@ class PulsedSummary(Summary):
             raise self._refusal(f"needs 15 or more well-spread directions, which {pulse} lacks")
 
     def _lacks(self, pulse: Pulse) -> list[str]:
-        b, limit = self._levels(pulse), SERIES_LIMIT * 1000 / self.unit
+        b = self._levels(pulse)
+        limit = SERIES_LIMIT * 1000 / self.unit
         low = int((b <= SERIES_LIMIT).sum())
-        lacks = ["the moments"] * (low < 2) + ["RTOP"] * (len(b) - low < 3)
+        lacks = []
+        if low < 2:
+            lacks.append("the moments")
+        if len(b) - low < 3:
+            lacks.append("RTOP")
         if not lacks:
             return []
         return [
@@ -158,7 +164,7 @@ def _pulses(protocol: Protocol) -> list[Pulse]:
     timings = np.array([(shell.small_delta, shell.big_delta) for shell in protocol.shells], float)
     groups = [np.arange(len(timings))]
     for column in timings.T:
-        groups = [g[part] for g in groups for part in cluster(column[g], gap=(0.01, 0.005), spread=0.01)]
+        groups = [part for group in groups for part in split_by_time(group, column)]
     distinct = []
     for group in groups:
         small, big = timings[group].mean(0).round(4).tolist()

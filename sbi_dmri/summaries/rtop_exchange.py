@@ -31,7 +31,8 @@ def exchange_statistics(
     `share` is the neurites' part of the exchanging pool, and k = t/t_ex. The three diffusivities, q and
     the b-value `start` = (2πq₀)² are unitless. The misprints of eqs. 4.24 and 4.30 are corrected.
     """
-    f, rest, pool = share, 1 - share, 1 - f_s
+    f, rest = share, 1 - share
+    pool = 1 - f_s
     mean = f * neurite / 3 + rest * outside
     # 2(e⁻ᵏ − 1 + k)/k², which cancels at small k.
     mixing = torch.where(k < 0.01, 1 - k / 3 + k**2 / 12, 2 * (torch.expm1(-k) + k) / k.clamp_min(0.01) ** 2)
@@ -40,7 +41,8 @@ def exchange_statistics(
     diffusivity = f_s * soma + pool * mean
     kurtosis = 3 * pool * (f_s * (mean - soma) ** 2 + variance) / diffusivity**2
 
-    q0, e = math.sqrt(start) / (2 * math.pi), 4 * math.pi**2 * outside
+    q0 = math.sqrt(start) / (2 * math.pi)
+    e = 4 * math.pi**2 * outside
     b = pool * f * torch.exp(-rest * k) * torch.sqrt(math.pi / neurite) / 2
     c = 2 * b * rest * k * (2 + f * k) / e
     lost = 2 * f * k * (2 + rest * k) * (math.pi / e) ** 1.5 * torch.erfc(e.sqrt() * q0)
@@ -97,7 +99,10 @@ class RtopExchange(PulsedSummary):
         # Not taken from a model's prior: a checkpoint relies on the features staying what they were.
         u = unit_bank(6)
         f_s = (1 - (1.5 * u[0]).sqrt()).clamp_min(0)  # a third of the bank has no soma, as in nexi
-        share, neurite, soma, outside = u[1], 0.1 + 2.9 * u[2], 2.4 * u[3], 0.1 + 2.9 * u[4]
+        share = u[1]
+        neurite = 0.1 + 2.9 * u[2]
+        soma = 2.4 * u[3]
+        outside = 0.1 + 2.9 * u[4]
         t_ex = 150 ** u[5]
 
         def kernel(b: Tensor, xi: Tensor) -> Tensor:

@@ -60,7 +60,7 @@ class RtopLemonade(PulsedSummary):
             )
         p2 = tissue.get("p2")
         if p2 is None:
-            p2 = odf.coefficients(tissue, 2)[:, 1:].norm(dim=1) * math.sqrt(4 * math.pi / 5)
+            p2 = odf.p2_of(odf.coefficients(tissue, 2))
         neurite, outside = tissue["D_n"] / self.unit, tissue["D_e"] / self.unit
         somas = [self._soma_diffusivity(model, tissue, pulse) for pulse in self.pulses]
         return torch.cat(
@@ -71,13 +71,15 @@ class RtopLemonade(PulsedSummary):
         # Not taken from a model's prior: a checkpoint relies on the features staying what they were.
         u = unit_bank(4)
         f_n = 1 - u[0].sqrt()
-        f_s, neurite, soma, one = (1 - f_n) * u[1], 0.1 + 2.9 * u[2], 2.4 * u[3], torch.ones_like(f_n)
+        f_s = (1 - f_n) * u[1]
+        neurite = 0.1 + 2.9 * u[2]
+        soma = 2.4 * u[3]
 
         def kernel(b: Tensor, xi: Tensor) -> Tensor:
             balls = f_s * decay(b * soma) + (1 - f_n - f_s) * decay(b)
             return (f_n * decay((b * xi**2)[..., None] * neurite) + balls[:, None]).permute(2, 0, 1)
 
-        statistics = sandi_statistics(f_n, f_s, neurite, soma, one, one)
+        statistics = sandi_statistics(f_n, f_s, neurite, soma, outside=torch.ones_like(f_n), p2=torch.ones_like(f_n))
         return kernel, {0: statistics[:, [0, 2, 4, 5]], 2: statistics[:, [1, 3]]}
 
     def _features(self, sums: Tensor) -> Tensor:

@@ -19,18 +19,14 @@ from sbi_dmri.simulators.prior import Tissue
 def standard_cumulants(tissue: Tissue, free_water: float = FREE_WATER) -> tuple[Tensor, Tensor]:
     """D [voxels, 3, 3] and C [voxels, 3, 3, 3, 3], from the parameters and the ODF; `f_w` may be absent."""
     f, axon, across = tissue["f"], tissue["D_a"], tissue["D_e_perp"]
-    excess, water = tissue["D_e_par"] - across, tissue.get("f_w", torch.zeros_like(f))
+    excess = tissue["D_e_par"] - across
+    water = tissue.get("f_w", torch.zeros_like(f))
     inner, outer = (1 - water) * f, (1 - water) * (1 - f)
-    alpha, beta, gamma, delta, epsilon = (
-        x[:, None, None]
-        for x in (
-            inner * axon + outer * excess,
-            outer * across + water * free_water,
-            inner * axon**2 + outer * excess**2,
-            outer * excess * across,
-            outer * across**2 + water * free_water**2,
-        )
-    )
+    alpha = (inner * axon + outer * excess)[:, None, None]
+    beta = (outer * across + water * free_water)[:, None, None]
+    gamma = (inner * axon**2 + outer * excess**2)[:, None, None]
+    delta = (outer * excess * across)[:, None, None]
+    epsilon = (outer * across**2 + water * free_water**2)[:, None, None]
     # Second-order tensors are columns [voxels, 9, 1], and fourth-order ones matrices [voxels, 9, 9].
     h4 = (odf.coefficients(tissue, 4).to(f) @ _fourth_moments().to(f)).unflatten(1, (9, 9))
     eye = torch.eye(3).to(f).reshape(9, 1)
@@ -51,8 +47,10 @@ def invert_standard(d: Tensor, c: Tensor) -> Tissue:
     gamma = (3 * trace(q) - trace(p)) / 2
     h = traceless(3 * q - 2 * p) / gamma[:, None, None]
     power = h.square().sum((1, 2))
-    alpha, delta = (d * h).sum((1, 2)) / power, ((p - q) * h).sum((1, 2)) / power
-    beta, epsilon = (trace(d) - alpha) / 3, (trace(p) - gamma - 6 * delta) / 9
+    alpha = (d * h).sum((1, 2)) / power
+    delta = ((p - q) * h).sum((1, 2)) / power
+    beta = (trace(d) - alpha) / 3
+    epsilon = (trace(p) - gamma - 6 * delta) / 9
     return kernel_parameters(alpha, beta, delta, epsilon) | {"p2": (1.5 * power).sqrt()}
 
 
