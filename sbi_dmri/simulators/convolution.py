@@ -13,8 +13,8 @@ from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.compartments import Encoding
 from sbi_dmri.simulators.prior import Tissue
 
-TRUNCATION_ERROR = 3e-4  # of S₀, for parallel fibres, which are the worst case
-HIGHEST_ORDER = 96
+TRUNCATION_ERROR = 3e-4  # of S₀, for parallel fibres, which are the worst case; judgement
+HIGHEST_ORDER = 96  # judgement
 
 Kernel = Callable[[Tissue, Encoding], Tensor]
 
@@ -30,7 +30,8 @@ class Convolution:
         columns = [protocol.b, np.where(protocol.b > 0, protocol.bshape, 0)]
         if timed:
             columns += [np.asarray(protocol.small_delta), np.asarray(protocol.big_delta)]
-        columns += [np.asarray(protocol.te)] * relaxed
+        if relaxed:
+            columns.append(np.asarray(protocol.te))
         table, member = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
         self._b, self._shape = torch.tensor(table[:, :1]), torch.tensor(table[:, 1:2])
         self._pulses = tuple((float(row[2]), float(row[3])) for row in table) if timed else None
@@ -73,11 +74,14 @@ class Convolution:
         like = next(iter(scalars.values()))
         xi, weights = odf.legendre_quadrature(nodes, order)
         along = self._b * (self._shape * xi**2 + (1 - self._shape) / 3)
-        kernel, te = kernel or self._kernel, None if self._te is None else self._te.to(like)
+        kernel = kernel or self._kernel
+        te = None if self._te is None else self._te.to(like)
         values = kernel(scalars, Encoding(self._b.to(like), along.to(like), self._pulses, te))
         if te is not None:
-            first, zero = slice(self._reference, self._reference + 1), like.new_zeros(1, 1)
-            values = values / kernel(scalars, Encoding(zero, zero, self._pulses and self._pulses[first], te[first]))
+            reference = slice(self._reference, self._reference + 1)
+            pulses = None if self._pulses is None else self._pulses[reference]
+            zero = like.new_zeros(1, 1)
+            values = values / kernel(scalars, Encoding(zero, zero, pulses, te[reference]))
         return values.expand(len(like), *along.shape) @ weights.to(like)
 
     def _needed_orders(self, extremes: Tissue) -> list[int]:

@@ -5,7 +5,7 @@ stays the signal-weighted mean over its compartment.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -16,11 +16,18 @@ from sbi_dmri.simulators.compartments import Encoding, decay
 from sbi_dmri.simulators.prior import Tissue
 from sbi_dmri.simulators.soma import soma_constant
 
-VERSION = 1  # raise it with any change here or in measurement.py, so that cached posteriors are retired
+VERSION = 1  # raise it if this or measurement.py simulates anything else, so that cached posteriors are retired
 KEY = "departure."
-IDEAL_SHARE = 0.4  # of voxels, which have no departure at all
-_PARALLEL, _COHERENT, _FANNING = 0.06, 0.06, 0.1  # of the other voxels' ODFs
-_AS_PARALLEL = 0.002  # 1 − p₂; no scan can tell less from none
+IDEAL_SHARE = 0.4  # of voxels, which have no departure at all; judgement
+
+# The ODFs of `varied_odfs`: each kind's share of the other voxels, and the most that its lobes' p₂ falls short of 1.
+# All judgement.
+_PARALLEL_SHARE = 0.06
+_PARALLEL_SHORTFALL = 0.002  # no scan can tell less from none
+_COHERENT_SHARE = 0.06
+_COHERENT_SHORTFALL = 0.15
+_FAN_SHARE = 0.1
+_FAN_SHORTFALL = 0.4
 _WIDEST_FAN = math.radians(35)  # to either side
 
 
@@ -76,35 +83,37 @@ FASCICLES = ("fascicle_dispersion", "fascicle_fan", "fascicle_radial_spread", "s
 SOMAS = ("soma_spread", "soma_elongation", "soma_diffusivity")
 
 
-def draw(names: Iterable[str], like: Tensor, generator: torch.Generator) -> Tissue:
+def draw(names: Sequence[str], like: Tensor, generator: torch.Generator) -> Tissue:
     """The departures `names` for each row of `like`; and `any`, which is 1 where a voxel may have some."""
-    chosen = {name: DEPARTURES[name] for name in names}
-    present, size = torch.rand(2, len(chosen) + 1, len(like), generator=generator, device=like.device).to(like)
-    departs = (present[-1] >= IDEAL_SHARE).to(like)
-    return {KEY + "any": departs} | {
-        KEY + name: departs * (present[i] < kind.chance) * (kind.low + (kind.high - kind.low) * size[i] ** kind.power)
-        for i, (name, kind) in enumerate(chosen.items())
-    }
+    chances, quantiles = torch.rand(2, len(names) + 1, len(like), generator=generator, device=like.device).to(like)
+    departs = (chances[-1] >= IDEAL_SHARE).to(like)
+    sizes = {KEY + "any": departs}
+    for index, name in enumerate(names):
+        kind = DEPARTURES[name]
+        is_present = departs * (chances[index] < kind.chance)
+        sizes[KEY + name] = is_present * (kind.low + (kind.high - kind.low) * quantiles[index] ** kind.power)
+    return sizes
 
 
 def varied_odfs(tissue: Tissue, generator: torch.Generator) -> Tissue:
     """In place of some random mixtures: parallel fibres, nearly parallel ones, and fans of three lobes in a plane."""
     like, axes = tissue["p2"], tissue["odf_axis"]
     kind, sharpness, opening = torch.rand(3, len(like), generator=generator, device=like.device).to(like)
-    chosen = (tissue[KEY + "any"] > 0) & (kind < _PARALLEL + _COHERENT + _FANNING)
-    is_parallel, is_fan = kind < _PARALLEL, kind >= _PARALLEL + _COHERENT
-    lobe_p2 = 1 - sharpness * torch.where(is_parallel, _AS_PARALLEL, torch.where(is_fan, 0.4, 0.15))
+    chosen = (tissue[KEY + "any"] > 0) & (kind < _PARALLEL_SHARE + _COHERENT_SHARE + _FAN_SHARE)
+    is_parallel = kind < _PARALLEL_SHARE
+    is_fan = kind >= _PARALLEL_SHARE + _COHERENT_SHARE
+    shortfall = torch.where(is_parallel, _PARALLEL_SHORTFALL, torch.where(is_fan, _FAN_SHORTFALL, _COHERENT_SHORTFALL))
+    lobe_p2 = (1 - sharpness * shortfall)[:, None].expand(-1, 3)
     angles = (is_fan * opening * _WIDEST_FAN)[:, None] * like.new_tensor([0, 1, -1])
-    fans = odf.lobes(
-        _turned(axes[:, 0], axes[:, 1], angles), lobe_p2[:, None].expand(-1, 3), torch.full_like(angles, 1 / 3)
-    )
+    fans = odf.lobes(_turned(axes[:, 0], axes[:, 1], angles), lobe_p2, torch.full_like(angles, 1 / 3))
     fans["p2"] = fans["p2"].clamp_max(1)
     return {name: torch.where(chosen.view(-1, *[1] * (x.ndim - 1)), x, tissue[name]) for name, x in fans.items()}
 
 
 def fanned(tissue: Tissue) -> Tissue:
     """A Watson lobe as two sharper ones at ±φ, with the same ⟨cos²⟩ about its axis: p₂ = p₂′ P₂(cos φ), for φ ≤ 45°."""
-    axis, p2 = tissue["odf_axis"][:, 0], odf.watson_moments(tissue["odf_kappa"][:, 0], 2)[:, 1].clamp_min(1e-6)
+    axis = tissue["odf_axis"][:, 0]
+    p2 = odf.watson_moments(tissue["odf_kappa"][:, 0], 2)[:, 1].clamp_min(1e-6)
     sharper = torch.minimum(p2 + tissue[KEY + "fanning"] * (odf.MAX_LOBE_P2 - p2).clamp_min(0), 4 * p2)
     angles = ((2 * p2 / sharper + 1) / 3).sqrt().clamp_max(1).acos()[:, None] * axis.new_tensor([1, -1])
     # Axes are random, so a fixed function of one gives a plane that is random too.
@@ -124,7 +133,8 @@ def fanned_cosine(cosine: Tensor, in_plane: Tensor, dispersion: Tensor, fan: Ten
 
     For a ≤ 0, as with planar encoding, the result is ⟨x²⟩.
     """
-    along, a = cosine.square(), sharpness.clamp_min(1e-3)
+    along = cosine.square()
+    a = sharpness.clamp_min(1e-3)
     widening = 2 * a * (dispersion**2 * (1 - along) + (fan * in_plane).square())
     return torch.log1p(widening) / (2 * a) + (1 - 2 * dispersion**2 - fan**2) * along / (1 + widening)
 
@@ -135,17 +145,23 @@ def by_bundle(tissue: Tissue, fraction: str, inside: str, outside: Iterable[str]
     With w the first lobe's weight, a parameter θ becomes θ + (1 − w)δ there and θ − wδ elsewhere, so its mean stays.
     Returns the longer tissue, each row's voxel, and each row's weight.
     """
-    voxels, ones = torch.arange(len(f := tissue[fraction]), device=f.device), torch.ones_like(f)
-    if tissue.get("odf_weight", ones[:, None]).shape[1] < 2:
-        return tissue, voxels, ones
+    like = tissue[fraction]
+    voxels = torch.arange(len(like), device=like.device)
+    n_lobes = tissue["odf_weight"].shape[1] if "odf_weight" in tissue else 1
+    if n_lobes < 2:
+        return tissue, voxels, torch.ones_like(like)
     first = tissue["odf_weight"][:, 0]
     split = (tissue[KEY + "lobe_fraction"] != 0) & (first < 0.99) & (first > 0.01)
     rows = torch.cat([voxels, voxels[split]])
-    longer, is_rest = {name: x[rows] for name, x in tissue.items()}, torch.arange(len(rows), device=f.device) >= len(f)
     weights = torch.cat([torch.where(split, first, 1), 1 - first[split]])
-    side, is_first = torch.where(is_rest, weights - 1, 1 - weights), torch.arange(longer["odf_weight"].shape[1]) == 0
-    kept = (is_first.to(f.device) != is_rest[:, None]) | ~split[rows, None]
-    longer["odf_weight"] = longer["odf_weight"] * kept / weights[:, None]
+    longer = {name: x[rows] for name, x in tissue.items()}
+
+    is_added_row = torch.arange(len(rows), device=like.device) >= len(like)
+    is_first_lobe = torch.arange(n_lobes, device=like.device) == 0
+    kept_lobes = (is_first_lobe != is_added_row[:, None]) | ~split[rows, None]
+    longer["odf_weight"] = longer["odf_weight"] * kept_lobes / weights[:, None]
+
+    side = torch.where(is_added_row, weights - 1, 1 - weights)  # what multiplies δ
     room = torch.minimum(longer[fraction], 1 - longer[fraction])
     longer[fraction] = longer[fraction] + side * longer[KEY + "lobe_fraction"].clamp(-room, room)
     for name, departure in {inside: "lobe_neurite", **dict.fromkeys(outside, "lobe_outside")}.items():
@@ -185,7 +201,8 @@ def somas(p: Tissue, encoding: Encoding, radius: Tensor, diffusivity: Tensor) ->
     taken to be restricted as in a sphere of that radius.
     """
     pulses = encoding.timed_pulses()
-    size, shape = p[KEY + "soma_spread"], p[KEY + "soma_elongation"] / 3
+    size = p[KEY + "soma_spread"]
+    shape = p[KEY + "soma_elongation"] / 3
     radii = radius * torch.stack([sign * size + power * shape for sign in (1, -1) for power in (2, -1)]).exp()
     constants = {pulse: soma_constant(radii, diffusivity, *pulse) for pulse in set(pulses)}
     apparent = torch.cat([constants[pulse] for pulse in pulses], -2) / (4 * torch.pi**2 * encoding.diffusion_time)

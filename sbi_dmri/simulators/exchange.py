@@ -14,7 +14,7 @@ from sbi_dmri.simulators.compartments import Encoding, ball, decay
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.prior import Tissue
 
-RAMP_STEPS = 3
+RAMP_STEPS = 3  # in each pulse; judgement
 
 
 def _ramp(n: int) -> list[tuple[float, float]]:
@@ -24,7 +24,8 @@ def _ramp(n: int) -> list[tuple[float, float]]:
     """
     pieces = []
     for start, end in pairwise(i / n for i in range(n + 1)):
-        half, tilt = (end**3 - start**3) / 6, (end - start) ** 2 * (end + start) / 6
+        half = (end**3 - start**3) / 6
+        tilt = (end - start) ** 2 * (end + start) / 6
         pieces += [(half - tilt, (end - start) / 2), (half + tilt, (end - start) / 2)]
     return pieces
 
@@ -39,7 +40,11 @@ def karger(encoding: Encoding, share: Tensor, neurite: Tensor, outside: Tensor, 
 
 
 def _exchanged(encoding: Encoding, share: Tensor, fast: Tensor, slow: Tensor, t_ex: Tensor, finite: bool) -> Tensor:
-    """`fast` and `slow` are −ln S of the neurites and of the pool outside, if they did not exchange."""
+    """`fast` and `slow` are −ln S of the neurites and of the pool outside, if they did not exchange.
+
+    A step multiplies m by the exponential of −[[mean + split, −flow], [−flow, mean − split]], which is
+    e^(−mean) (cosh r · I − sinh r / r · [[split, −flow], [−flow, −split]]) for r² = split² + flow².
+    """
     time, pulse = encoding.diffusion_time, encoding.small_delta
     # Each step is its share of b, and its duration.
     steps = [(torch.full_like(time, 0.5), time / 2)]

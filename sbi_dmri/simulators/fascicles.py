@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from typing import ClassVar
 
 import numpy as np
@@ -23,14 +24,20 @@ from sbi_dmri.simulators.odf import random_axes
 from sbi_dmri.simulators.prior import DIFFUSIVITY, Bounds, Parameter, Tissue
 
 MOST = 3
-COUNT_WEIGHTS = (0.1, 0.3, 0.35, 0.25)
-# Fascicles that are closer or smaller than this are not separate things that a count could be right about.
-SMALLEST_ANGLE, SMALLEST_SHARE = 30.0, 0.15  # degrees; of all fascicles together
 _VOXEL_WIDE = ("n_fascicles", "f_w", "f_r", "D_r")
-_AXIS_TRIES = 16
-# With departures, hindered isotropic water has a share of what the other water leaves, a diffusivity and a kurtosis.
-_HINDERED = (Parameter("f_h", 0, 0.7, scale="cubic"), Parameter("D_h", 0.3, 2, DIFFUSIVITY), Parameter("K_h", 0, 1.5))
+
+# The prior. All judgement.
+COUNT_WEIGHTS = (0.1, 0.3, 0.35, 0.25)  # of 0 to 3 fascicles
+# Fascicles that are closer or smaller than this are not separate things that a count could be right about.
+SMALLEST_ANGLE = 30.0  # degrees
+SMALLEST_SHARE = 0.15  # of all fascicles together
+_AXIS_TRIES = 16  # a pair is too close with the chance 1 − cos 30°, so all fail in under (3 · 0.134)¹⁶ < 10⁻⁶
+
+# The prior with departures. All judgement.
 _COUNT_WEIGHTS_WITH_GREY_MATTER = (0.2, 0.3, 0.3, 0.2)
+_FLUID_SHARE = 0.35  # of the voxels without fascicles; the rest are mostly grey matter
+# Hindered isotropic water has a share of what the other water leaves, a diffusivity and a kurtosis.
+_HINDERED = (Parameter("f_h", 0, 0.7, scale="cubic"), Parameter("D_h", 0.3, 2, DIFFUSIVITY), Parameter("K_h", 0, 1.5))
 
 
 class FascicleModel(Model):
@@ -81,7 +88,8 @@ class FascicleModel(Model):
     @cached_property
     def voxel_wide(self) -> list[Parameter]:
         """The reported parameters that belong to no fascicle."""
-        water, may_be_empty = self.prior.parameters["f_w"], self.prior.parameters["n_fascicles"].low == 0
+        water = self.prior.parameters["f_w"]
+        may_be_empty = self.prior.parameters["n_fascicles"].low == 0
         lowest = water.low if self.is_water_without_fascicles else 0
         parameters = [replace(water, low=lowest, high=1) if may_be_empty else water]
         if self.restricted:
@@ -92,11 +100,11 @@ class FascicleModel(Model):
     def per_fascicle(self) -> list[Parameter]:
         """The reported parameters of one fascicle: its fraction, its own free ones, then cMD and cFA."""
         axial, radial = (self.prior.parameters[name] for name in ("cAD", "cRD"))
-        ends = torch.tensor([[axial.low, axial.high] * 2, [radial.low] * 2 + [radial.high] * 2]).double()
+        corners = torch.tensor(list(product((axial.low, axial.high), (radial.low, radial.high)))).double()
         units = {"cMD": DIFFUSIVITY, "cFA": ""}
         measures = [
             Parameter(name, round(float(x.min()), 6), round(float(x.max()), 6), units[name])
-            for name, x in tensor_measures(*ends).items()
+            for name, x in tensor_measures(*corners.T).items()
         ]
         return [p for p in (Parameter("f", 0, 1), *self.fascicle_prior, *measures) if not p.is_fixed]
 
@@ -138,6 +146,7 @@ class FascicleModel(Model):
         weights = [w * (allowed.low <= k <= allowed.high) for k, w in enumerate(usual)]
         count = torch.multinomial(torch.tensor(weights, device=generator.device), n, True, generator=generator)
         present = count[:, None] > torch.arange(MOST, device=count.device)
+        # Uniform on the simplex, above the smallest share.
         shares = -torch.log(uniform(MOST).clamp(1e-9, 1 - 1e-7)) * present
         shares = shares / shares.sum(1, keepdim=True).clamp_min(1e-12)
         shares = (SMALLEST_SHARE + (1 - SMALLEST_SHARE * count[:, None]) * shares) * present
@@ -145,12 +154,14 @@ class FascicleModel(Model):
         properties = {p.name: p.from_unit(uniform(MOST)) for p in self.fascicle_prior}
         if self.has_departures:
             wide |= {name: p.from_unit(uniform()) for name, p in self.hindered_prior.items()}
-            # A voxel without fascicles is mostly either grey matter or fluid.
-            wide["f_w"] = torch.where(count > 0, wide["f_w"], ((uniform() < 0.35).float() - uniform() ** 3).abs())
-        tissue = self.assemble(
-            wide, shares.sort(1, descending=True).values, properties, _separate_axes(shares, generator)
-        )
-        return tissue | self.draw_departures(tissue, generator) if self.has_departures else tissue
+            is_fluid = uniform() < _FLUID_SHARE
+            impurity = uniform() ** 3
+            wide["f_w"] = torch.where(count > 0, wide["f_w"], torch.where(is_fluid, 1 - impurity, impurity))
+        axes = _separate_axes(shares, generator)
+        tissue = self.assemble(wide, shares.sort(1, descending=True).values, properties, axes)
+        if self.has_departures:
+            tissue |= self.draw_departures(tissue, generator)
+        return tissue
 
     def draw_departures(self, tissue: Tissue, generator: torch.Generator) -> Tissue:
         """With the axes [n, 6, 3] across which each fascicle fans, of stray fibres, and two of the hindered water."""
@@ -159,28 +170,29 @@ class FascicleModel(Model):
 
     def assemble(self, wide: Tissue, shares: Tensor, properties: Tissue, axes: Tensor) -> Tissue:
         """A tissue from its fascicles' `shares` and `properties` [n, 3]; wide["f_r"] and wide["f_h"] are shares too."""
-        count, nothing = (shares > 0).sum(1), torch.zeros_like(wide["f_w"])
+        count = (shares > 0).sum(1)
+        nothing = torch.zeros_like(wide["f_w"])
         cells = wide.get("f_r", nothing)
-        is_stick = (count > 0) | ("f_h" in wide)  # each kind of water takes its share of what is left
-        f_w = torch.where(is_stick, wide["f_w"], 1 - cells)
-        f_r = torch.where(is_stick, (1 - f_w) * cells, cells)
+        # Each kind of water takes its share of what those before it leave. With no fascicle, the last takes the rest.
+        has_remainder = (count > 0) | ("f_h" in wide)
+        f_w = torch.where(has_remainder, wide["f_w"], 1 - cells)
+        f_r = torch.where(has_remainder, (1 - f_w) * cells, cells)
         f_h = (1 - f_w - f_r) * torch.where(count > 0, wide.get("f_h", nothing), 1)
+
+        middles = {name: nothing + (p.low + p.high) / 2 for name, p in self.hindered_prior.items()}
+        tissue = middles | wide | {"f_w": f_w, "n_fascicles": count.to(f_w), "fascicle_axis": axes}
         if self.has_departures:
-            wide = (
-                {name: nothing + (p.low + p.high) / 2 for name, p in self.hindered_prior.items()} | wide | {"f_h": f_h}
-            )
-        columns = (
-            {"f": shares * (1 - f_w - f_r - f_h)[:, None]}
-            | properties
-            | tensor_measures(properties["cAD"], properties["cRD"])
-        )
-        tissue = wide | {"f_w": f_w, "n_fascicles": count.to(f_w), "fascicle_axis": axes}
-        tissue |= {"f_r": f_r} if self.restricted else {}
+            tissue["f_h"] = f_h
+        if self.restricted:
+            tissue["f_r"] = f_r
+        fractions = shares * (1 - f_w - f_r - f_h)[:, None]
+        columns = {"f": fractions} | properties | tensor_measures(properties["cAD"], properties["cRD"])
         return tissue | {f"{name}_{j + 1}": x[:, j] for j in range(MOST) for name, x in columns.items()}
 
     def signal(self, tissue: Tissue) -> Tensor:
         """S/S₀ = isotropic water + Σ_j f_j S_j, as [voxels, volumes]; S_j is `fascicle`."""
-        total, directions = self._water(tissue), self._directions.to(tissue["f_w"])
+        total = self._water(tissue)
+        directions = self._directions.to(total)
         for j in range(MOST):
             rows = torch.nonzero(tissue[f"f_{j + 1}"] > 0)[:, 0]
             cosine = tissue["fascicle_axis"][rows, j] @ directions
@@ -189,20 +201,22 @@ class FascicleModel(Model):
         return total
 
     def _departed_signal(self, tissue: Tissue) -> Tensor:
-        b, directions = self._b.to(tissue["f_w"]), self._directions.to(tissue["f_w"])
-        size, others = (
-            {name: tissue[departures.KEY + name] for name in departures.FASCICLES},
-            tissue[departures.KEY + "axes"],
-        )
-        shape = torch.tensor(self.protocol.bshape).to(b)
+        """Each fascicle fans, and stray fibres with the first one's properties run some other way."""
+        b, shape, directions = (table.to(tissue["f_w"]) for table in (self._b, self._shape, self._directions))
+        size = {name: tissue[departures.KEY + name] for name in departures.FASCICLES}
+        others = tissue[departures.KEY + "axes"]
         legendre = (1.5 * (others[:, -2:] @ directions).square() - 0.5).mean(1)
         total = self._water(tissue, 1 + size["hindered_anisotropy"][:, None] * shape * legendre)
+
         stray = tissue["f_1"] * size["stray_fibres"]
-        bundles = [(j, tissue[f"f_{j + 1}"] - stray * (j == 0), tissue["fascicle_axis"][:, j]) for j in range(MOST)]
-        for j, fraction, axis in [*bundles, (0, stray, others[:, MOST])]:
+        fractions = [tissue["f_1"] - stray, tissue["f_2"], tissue["f_3"], stray]
+        axes = [*tissue["fascicle_axis"].unbind(1), others[:, MOST]]
+        for j, fraction, axis in zip((0, 1, 2, 0), fractions, axes, strict=True):
             rows = torch.nonzero(fraction > 0)[:, 0]
             p = self._properties(tissue, j, rows)
-            dispersion, fan, variation = (size[name][rows, None] for name in departures.FASCICLES[:3])
+            dispersion = size["fascicle_dispersion"][rows, None]
+            fan = size["fascicle_fan"][rows, None]
+            variation = size["fascicle_radial_spread"][rows, None]
             tangent = torch.nn.functional.normalize(torch.linalg.cross(axis[rows], others[rows, j]), dim=1)
             p["cRD"] = departures.spread(b.clamp_min(1e-3) * p["cRD"], variation) / b.clamp_min(1e-3)
             sharpness = b * shape * (p["cAD"] - p["cRD"])
@@ -226,22 +240,26 @@ class FascicleModel(Model):
 
     def gamma_tensors(self, cosine_squared: Tensor, axial: Tensor, radial: Tensor, index: Tensor | None) -> Tensor:
         """det(I + BD/κ)^(−κ) for a cylindrical mean D, where `index` is cHEI; exp(−B:D) if it is None."""
-        b, shape = self._b.to(axial), torch.tensor(self.protocol.bshape).to(axial)
+        b, shape = self._b.to(axial), self._shape.to(axial)
         across = b * (1 - shape) / 3  # the b-tensor's doubled eigenvalue
-        product = b * radial + (axial - radial) * torch.addcmul(across, b * shape, cosine_squared)
+        exponent = b * radial + (axial - radial) * torch.addcmul(across, b * shape, cosine_squared)
         if index is None:
-            return decay(product)
+            return decay(exponent)
         spread = torch.tan(torch.pi / 2 * index.clamp(1e-6, 1 - 1e-4))  # 1/κ
         if all(shell.bshape == 1 for shell in self.protocol.shells):
-            return decay(torch.log1p(spread * product) / spread)
+            return decay(torch.log1p(spread * exponent) / spread)
         # BD has the eigenvalue `normal` across both axes, and a 2×2 block in their plane.
         normal = across * radial
-        block = spread * (product - normal) + spread**2 * normal * (b - 2 * across) * axial
+        block = spread * (exponent - normal) + spread**2 * normal * (b - 2 * across) * axial
         return decay((torch.log1p(spread * normal) + torch.log1p(block)) / spread)
 
     @cached_property
     def _b(self) -> Tensor:
         return torch.tensor(self.protocol.b)
+
+    @cached_property
+    def _shape(self) -> Tensor:
+        return torch.tensor(self.protocol.bshape)
 
     @cached_property
     def _directions(self) -> Tensor:

@@ -7,9 +7,11 @@ from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.simulators.catalogue import is_built_in
 from sbi_dmri.simulators.model import FREE_WATER, Model
 
+_TOLERANCE = 3e-3  # three steps of a fingerprint's rounding; judgement
+
 
 def same_fingerprint(first: list[float], second: list[float]) -> bool:
-    return len(first) == len(second) and np.allclose(first, second, atol=3e-3)
+    return len(first) == len(second) and np.allclose(first, second, atol=_TOLERANCE)
 
 
 def fingerprint(model: Model) -> list[float]:

@@ -5,13 +5,14 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-_STEP = 0.002
+_HIGHEST = 60  # in σ, where the tables end; judgement
+_STEP = 0.002  # in σ, of the table of variances; judgement
 
 
 @cache
 def magnitude_moments(coils: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A table of signal/σ, and the magnitude's mean/σ and variance/σ² there (Koay and Basser 2006)."""
-    snr = np.linspace(0, 60, 601)
+    snr = np.linspace(0, _HIGHEST, 601)
     mean = np.sqrt(2) * special.poch(coils, 0.5) * special.hyp1f1(-0.5, coils, -(snr**2) / 2)
     return snr, mean, 2 * coils + snr**2 - mean**2
 
@@ -25,4 +26,4 @@ def magnitude_variance(mean: np.ndarray, coils: int) -> np.ndarray:
 @cache
 def _variances(coils: int) -> np.ndarray:
     """At even steps of the mean, since a search would take most of the time of estimating σ."""
-    return np.interp(np.arange(0, 60, _STEP), *magnitude_moments(coils)[1:])
+    return np.interp(np.arange(0, _HIGHEST, _STEP), *magnitude_moments(coils)[1:])

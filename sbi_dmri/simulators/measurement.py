@@ -9,12 +9,17 @@ from torch import Tensor
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.simulators.noise import Noise
 
-# Each is the chance that a voxel with departures has this one, and then its size.
-GAIN = 0.35, 0.015  # the largest standard deviation of the shells' gains
-RESAMPLING = 0.15, 1.4  # the most that the floor's σ exceeds what the scan's scatter shows
-DENOISING = 0.15, (0.1, 0.6)  # the share that is left of the noise about each shell's mean
-SET_ASIDE = 0.05, 0.15  # the largest share of the volumes
-_WEAKEST_KEPT = (1.0, 30.0)  # the anisotropy of a whole voxel, in σ², of which MP-PCA keeps half
+# Of each departure: the chance that a voxel with any has this one, and its size. All judgement.
+_GAIN_CHANCE = 0.35
+_LARGEST_GAIN_ERROR = 0.015  # the standard deviation of the shells' gains
+_RESAMPLING_CHANCE = 0.15
+_MOST_SMOOTHING = 1.4  # the floor's σ over the one that the scan's scatter shows
+_DENOISING_CHANCE = 0.15
+_NOISE_LEFT = (0.1, 0.6)  # the range of the share that is left of the noise about each shell's mean
+_WEAKEST_KEPT = (1.0, 30.0)  # the range of a whole voxel's anisotropy, in σ², of which MP-PCA keeps half
+_STAND_IN_CHANCE = 0.05
+_MOST_STAND_INS = 0.15  # of the volumes
+_LARGE_SHELL = 12  # volumes; a smaller one gets no stand-ins
 
 
 def measured(
@@ -29,22 +34,25 @@ def measured(
     """A noisy copy of `signal` [n, volumes]. `sigma` is [n, 1], and `departs` [n] is 1 where departures may occur."""
     members = shell_members(protocol).to(signal)
     chances, sizes = torch.rand(2, 4, len(signal), 1, generator=rng, device=signal.device)
-    has_gain, resampled, denoised, gaps = (
-        (chance < kind[0]) & (departs[:, None] > 0)
-        for chance, kind in zip(chances, (GAIN, RESAMPLING, DENOISING, SET_ASIDE), strict=True)
-    )
+    gain_size, smoothing_size, denoising_size, stand_in_size = sizes
+    thresholds = chances.new_tensor([_GAIN_CHANCE, _RESAMPLING_CHANCE, _DENOISING_CHANCE, _STAND_IN_CHANCE])
+    has_gain, is_resampled, is_denoised, has_stand_ins = (chances < thresholds[:, None, None]) & (departs[:, None] > 0)
+
     errors = torch.randn(len(signal), len(members), generator=rng, device=signal.device)
-    signal = signal * (1 + (has_gain * GAIN[1] * sizes[0] * errors) @ members)
+    signal = signal * (1 + (has_gain * _LARGEST_GAIN_ERROR * gain_size * errors) @ members)
     noisy = noise.apply(signal, sigma, rng)
     if protocol.bvecs is None:  # an average has been through all the rest before it was taken
         return noisy
-    if len(rows := torch.nonzero(resampled[:, 0])[:, 0]):
-        noisy[rows] = _smoothed(signal[rows], noise, sigma[rows], 1 + (RESAMPLING[1] - 1) * sizes[1][rows], rng)
-    if len(rows := torch.nonzero(denoised[:, 0])[:, 0]):
-        left = DENOISING[1][0] + (DENOISING[1][1] - DENOISING[1][0]) * sizes[2][rows]
+    if len(rows := torch.nonzero(is_resampled)[:, 0]):
+        factor = 1 + (_MOST_SMOOTHING - 1) * smoothing_size[rows]
+        noisy[rows] = _smoothed(signal[rows], noise, sigma[rows], factor, rng)
+    if len(rows := torch.nonzero(is_denoised)[:, 0]):
+        least, most = _NOISE_LEFT
+        left = least + (most - least) * denoising_size[rows]
         noisy[rows] = _denoised(noisy[rows], noise.expected(signal[rows], sigma[rows]), sigma[rows], left, members, rng)
-    if stand_ins and len(rows := torch.nonzero(gaps[:, 0])[:, 0]):
-        noisy[rows] = _with_stand_ins(noisy[rows], SET_ASIDE[1] * sizes[3][rows], members, rng)
+    rows = torch.nonzero(has_stand_ins)[:, 0]
+    if stand_ins and len(rows):
+        noisy[rows] = _with_stand_ins(noisy[rows], _MOST_STAND_INS * stand_in_size[rows], members, rng)
     return noisy
 
 
@@ -71,7 +79,8 @@ def _denoised(
 
 def _with_stand_ins(noisy: Tensor, share: Tensor, members: Tensor, rng: torch.Generator) -> Tensor:
     """A `share` of each large shell is replaced by the mean of the rest, which is cruder than any real stand-in."""
-    kept = torch.rand(noisy.shape, generator=rng, device=noisy.device) >= share * (members.sum(1) @ members >= 12)
+    in_large_shell = members.sum(1) @ members >= _LARGE_SHELL
+    kept = torch.rand(noisy.shape, generator=rng, device=noisy.device) >= share * in_large_shell
     means = ((noisy * kept) @ members.T) / (kept.to(noisy) @ members.T).clamp_min(1)
     return torch.where(kept, noisy, means @ members)
 

@@ -21,6 +21,12 @@ from sbi_dmri.simulators.prior import Bounds, Fractions, Parameter, Prior, Tissu
 
 FREE_WATER = 3.0  # µm²/ms at body temperature; default priors are written for it
 
+# The checks of a user's model and prior. All judgement.
+_MOST_UNDEFINED = 0.1  # the share of a derived quantity's values that may be NaN, as 0/0 is in a corner of the prior
+_LONGEST_TAIL = 50  # its whole range, over that of its central 98%
+_WRONG_UNIT = 20  # a prior that ends this many times below the default's start is in some other unit
+_MOST_CORNERS = 256  # of the prior's cube, that are tried
+
 PriorChanges = Mapping[str, float | Sequence[float]]
 
 
@@ -123,7 +129,7 @@ class Model:
                 f"The model {cls.name} needs the pulse timings. Give --small-delta and --big-delta in ms "
                 "(small_delta and big_delta of the protocol)."
             )
-        if any(shell.bshape < 0.95 for shell in protocol.shells):
+        if not all(shell.is_linear for shell in protocol.shells):
             raise InputError(
                 f"The model {cls.name} holds for pulsed linear encoding only, but some shells have another "
                 "shape. Leave those volumes out, or choose the model standard."
@@ -169,7 +175,7 @@ class Model:
     @property
     def attained_maxima(self) -> list[str]:
         """The parameters that tissue often has at 1, their upper bound, so that intervals must be able to reach it."""
-        return ["p2"] * (self._varies_odfs and self.reports_p2)
+        return ["p2"] if self._varies_odfs and self.reports_p2 else []
 
     @property
     def _p2(self) -> Parameter:
@@ -186,16 +192,18 @@ class Model:
         with _users_code(self):
             derived = self.derived(self.prior.from_unit(self._extremes(4096)))
         for name, values in derived.items():
-            values = values[~values.isnan()] if values.isnan().float().mean() < 0.1 else values  # 0/0 in a corner
-            low, high, bulk = float(values.min()), float(values.max()), values.quantile(0.99) - values.quantile(0.01)
-            if not high - low <= 50 * bulk + 1e-6:
+            if values.isnan().float().mean() < _MOST_UNDEFINED:
+                values = values[~values.isnan()]
+            low, high = float(values.min()), float(values.max())
+            bulk = values.quantile(0.99) - values.quantile(0.01)
+            if not high - low <= _LONGEST_TAIL * bulk + 1e-6:  # so written that NaN fails
                 raise InputError(
                     f"The derived {name} runs from {low:.3g} to {high:.3g} over the prior, far beyond its usual "
                     "values, so it cannot be mapped. Derive something bounded, or narrow the prior."
                 )
             if high - low > 1e-6 * abs(high):
                 reported.append(Parameter(name, round(low, 6), round(high, 6), self.units.get(name, "")))
-        return reported + [self._p2] * self.reports_p2
+        return [*reported, self._p2] if self.reports_p2 else reported
 
     @cached_property
     def shown(self) -> list[Parameter]:
@@ -209,7 +217,7 @@ class Model:
     @property
     def coordinates(self) -> list[Parameter]:
         """The axes of the joint posterior: the prior's cube, then p2, which no parameter determines."""
-        return self.prior.coordinates + [self._p2] * self.reports_p2
+        return self.prior.coordinates + ([self._p2] if self.reports_p2 else [])
 
     @property
     def has_default_prior(self) -> bool:
@@ -233,17 +241,17 @@ class Model:
             tissue |= self.orientation(tissue, generator)
         if self.has_departures:
             tissue |= self.draw_departures(tissue, generator)
-        return tissue | departures.varied_odfs(tissue, generator) if self._varies_odfs else tissue
+        if self._varies_odfs:
+            tissue |= departures.varied_odfs(tissue, generator)
+        return tissue
 
     def truth_maps(self, tissue: Tissue, mask: np.ndarray) -> dict[str, np.ndarray]:
         """Each parameter's map, shaped like `mask` and 0 outside it. `tissue` has a row for each voxel inside."""
+        has_p2 = self.reports_p2 or "p2" in self.prior.parameters
         maps = {}
         for name, values in tissue.items():
-            if (
-                values.ndim == 1
-                and name.isidentifier()
-                and (name != "p2" or self.reports_p2 or name in self.prior.parameters)
-            ):
+            # The names of departures are no identifiers.
+            if values.ndim == 1 and name.isidentifier() and (name != "p2" or has_p2):
                 maps[name] = np.zeros(mask.shape, np.float32)
                 maps[name][mask] = values.numpy()
         return maps
@@ -253,14 +261,16 @@ class Model:
         u, log_jacobian = self.prior.to_unit(tissue)
         if not self.reports_p2:
             return u, log_jacobian
-        return torch.cat([u, self._p2.to_unit(tissue["p2"])[:, None]], 1), log_jacobian + self._p2.log_density(
-            tissue["p2"]
-        )
+        p2 = tissue["p2"]
+        return torch.cat([u, self._p2.to_unit(p2)[:, None]], 1), log_jacobian + self._p2.log_density(p2)
 
     def from_unit(self, u: Tensor) -> Tissue:
         """The inverse of `to_unit`, with the derived quantities."""
         tissue = self.prior.from_unit(u[:, : len(self.prior.coordinates)])
-        return tissue | self.derived(tissue) | ({"p2": self._p2.from_unit(u[:, -1])} if self.reports_p2 else {})
+        tissue |= self.derived(tissue)
+        if self.reports_p2:
+            tissue["p2"] = self._p2.from_unit(u[:, -1])
+        return tissue
 
     def _own_bounds(self, bounds: dict[str, Bounds]) -> dict[str, Bounds]:
         """Translate bounds on derived quantities into bounds on parameters, where a model can."""
@@ -271,14 +281,17 @@ class Model:
         with _users_code(self):
             convolution = self._convolve(self.kernel)
             if type(self).signal is Model.signal:
-                tissue = self.prior.from_unit(self._extremes(8)[-8:])
-                p = {name: values[:, None, None] for name, values in (tissue | self.derived(tissue)).items()}
-                zero = torch.zeros(1, 1, dtype=torch.float64)
-                at_b0 = self.kernel(p, Encoding(zero, zero, ((10.0, 30.0),), zero if self.needs_te else None))
-                if (at_b0 - 1).abs().max() > 1e-3:
-                    where = "b = 0" + " and TE = 0" * self.needs_te
-                    raise InputError(f"The kernel of {self.name} is not 1 at {where}. Make its fractions sum to 1.")
+                self._check_normalised()
         return convolution
+
+    def _check_normalised(self) -> None:
+        tissue = self.prior.from_unit(self._extremes(8)[-8:])
+        p = {name: values[:, None, None] for name, values in (tissue | self.derived(tissue)).items()}
+        zero = torch.zeros(1, 1, dtype=torch.float64)
+        at_b0 = self.kernel(p, Encoding(zero, zero, ((10.0, 30.0),), zero if self.needs_te else None))
+        if (at_b0 - 1).abs().max() > 1e-3:
+            where = "b = 0 and TE = 0" if self.needs_te else "b = 0"
+            raise InputError(f"The kernel of {self.name} is not 1 at {where}. Make its fractions sum to 1.")
 
     def _convolve(self, kernel: Kernel) -> Convolution:
         extremes = self.prior.from_unit(self._extremes(64))
@@ -289,7 +302,7 @@ class Model:
         size = len(self.prior.coordinates)
         if not size:
             return torch.zeros(1, 0, dtype=torch.float64)
-        corners = itertools.islice(itertools.product((0.0, 1.0), repeat=size), 256)
+        corners = itertools.islice(itertools.product((0.0, 1.0), repeat=size), _MOST_CORNERS)
         inside = torch.quasirandom.SobolEngine(size).draw(interior, dtype=torch.float64)
         return torch.cat([torch.tensor(list(corners), dtype=torch.float64), inside])
 
@@ -310,7 +323,7 @@ class Model:
             if (low < 0 <= default.low) or (is_fraction and high > 1):
                 allowed = "from 0 to 1" if is_fraction else "at or above 0"
                 raise InputError(f"The prior of {name} is {low:g} to {high:g}. Keep it {allowed}.")
-            if default.unit and 0 < high < default.low / 20:
+            if default.unit and 0 < high < default.low / _WRONG_UNIT:
                 raise InputError(
                     f"The prior of {name} ends at {high:g}, far below any tissue. Give it in {default.unit}."
                 )

@@ -16,10 +16,10 @@ if TYPE_CHECKING:
     from torch import Generator, Tensor
 
 KINDS = ("rician", "ncchi", "gaussian")
-SIGMA_ERROR_MAX = 0.25  # relative; that of an estimate from 8 degrees of freedom
-AVERAGED_SNR_MAX = 1000.0  # an average over many directions is far cleaner than any one volume
-UNKNOWN_SNR_MIN = 10.0  # without σ, the posterior averages over the SNRs that usable scans have
-LEAST_SCATTER = 0.25
+SIGMA_ERROR_MAX = 0.25  # relative; 1/√(2ν), that of an estimate from ν = 8 degrees of freedom
+AVERAGED_SNR_MAX = 1000.0  # an average over many directions is far cleaner than any one volume; judgement
+UNKNOWN_SNR_MIN = 10.0  # without σ, the posterior averages over the SNRs that usable scans have; judgement
+LEAST_SCATTER = 0.25  # the least share of the noise that denoising is taken to leave; judgement
 
 
 @dataclass

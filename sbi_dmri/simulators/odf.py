@@ -15,8 +15,9 @@ from sbi_dmri.acquisition import harmonics
 from sbi_dmri.simulators.interpolation import interpolate
 from sbi_dmri.simulators.prior import Tissue
 
-MAX_LOBE_P2 = 0.99
-_WATSON_NODES = 64  # resolves κ to about 2000
+MAX_LOBE_P2 = 0.99  # of a random lobe; judgement
+_HIGHEST_KAPPA = 2000  # judgement
+_WATSON_NODES = 64  # enough to resolve that
 
 
 @cache
@@ -41,7 +42,8 @@ def mean_square_cosine(kappa: Tensor) -> Tensor:
 
 @cache
 def _concentrations() -> tuple[Tensor, Tensor]:
-    log_kappa = torch.linspace(0, np.log1p(2000), 2048, dtype=torch.float64)
+    """A table of p₂, and of ln(1 + κ)."""
+    log_kappa = torch.linspace(0, np.log1p(_HIGHEST_KAPPA), 2048, dtype=torch.float64)
     return watson_moments(log_kappa.expm1(), 2)[:, 1].contiguous(), log_kappa
 
 
@@ -138,6 +140,7 @@ def _repeater(order: int) -> Tensor:
 
 @cache
 def _fourier_tables(order: int) -> tuple[Tensor, Tensor]:
+    """[waves, coefficients] for each angle: a harmonic's factor in that angle, as a sum of `_waves`."""
     _, m = harmonics.indices(order)
     polar = np.linspace(0, np.pi, 2 * order + 4, endpoint=False)
     meridian = np.column_stack([np.sin(polar), 0 * polar, np.cos(polar)])

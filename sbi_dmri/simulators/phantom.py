@@ -1,4 +1,4 @@
-"""A small brain-like slice: cortex, white matter with a crossing, and ventricles."""
+"""A small brain-like slice: cortex, white matter with a crossing, and ventricles. Its values are judgement."""
 
 from typing import cast
 
@@ -31,8 +31,8 @@ _POSITIONS = {
     "cRD": (0.3, 0.75, 0.6),
     "ad": (0.33, 0.2, 0.68),
 }
-_ELSEWHERE = (0.3, 0.5, 0.85)
-_LOBE_P2 = (0.85, 0.15, 0.05)
+_ELSEWHERE = (0.3, 0.5, 0.85)  # for any other parameter
+_LOBE_P2 = (0.85, 0.15, 0.05)  # in the same three tissues
 _TEXTURE = 0.035  # smooth variation within a tissue, as a share of the prior
 
 

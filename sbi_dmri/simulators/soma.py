@@ -35,7 +35,8 @@ def _table(small: float, big: float) -> tuple[Tensor, Tensor]:
 
     The series cancels badly in float32, so it is summed once, in float64.
     """
-    log_radius, roots = np.log(_RADII), _roots()
+    log_radius = np.log(_RADII)
+    roots = _roots()
     knots = np.linspace(log_radius[0], log_radius[-1], 128)  # it is smooth enough for a spline to fill in the rest
     k = (roots / np.exp(knots)[:, None]) ** 2
     decays = (

@@ -14,7 +14,7 @@ from sbi_dmri.simulators.prior import Fractions, Tissue
 
 REGIONS = {1: "affected white matter", 2: "other white matter", 3: "cortex"}
 AFFECTED = 1
-_PURE = 0.8  # of a voxel in a region
+_PURE = 0.8  # the share of one tissue that puts a voxel in a region; judgement
 
 
 def atlas() -> np.ndarray:
@@ -28,7 +28,7 @@ def atlas() -> np.ndarray:
 
 def changeable(model: Model) -> list[str]:
     free = [name for name, p in model.prior.parameters.items() if not p.is_fixed]
-    return free + ["p2"] * (model.has_any_odf and model.reports_p2)
+    return [*free, "p2"] if model.has_any_odf and model.reports_p2 else free
 
 
 def subject(

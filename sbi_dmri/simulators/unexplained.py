@@ -11,10 +11,14 @@ from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.prior import Tissue
 
 KEY = "departure.unexplained"
+
+# All judgement.
 SHARE = 0.12  # of the voxels, where a network is trained to expect them
 SIZES = (0.02, 0.25)  # of S₀: the range of the error's standard deviation, before the fit takes most of it
-_STEP, _DAMPING = 0.02, 0.005**2  # in the prior's cube; a mean square of S/S₀ for crossing it
-_AT_A_BOUND, _INSIDE = 0.6, 0.03  # the share of fits that end at one; how far inside, since a density has no atoms
+_STEP = 0.02  # of the finite differences, in the prior's cube
+_DAMPING = 0.005**2  # the mean square of S/S₀ that it costs the fit to cross the cube
+_AT_A_BOUND = 0.6  # the share of fits that end at one
+_INSIDE = 0.03  # how far inside the cube they may then lie, since a density has no atoms
 
 
 def added(model: Model, tissue: Tissue, count: int, rng: torch.Generator) -> Tissue:
@@ -27,7 +31,8 @@ def added(model: Model, tissue: Tissue, count: int, rng: torch.Generator) -> Tis
     chance, which, side, margin = torch.rand(4, count, 1, generator=rng, device=rng.device)
     bounded = (chance < _AT_A_BOUND) & ((which * u.shape[1]).long() == torch.arange(u.shape[1], device=u.device))
     u = torch.where(bounded, torch.where(side < 0.5, _INSIDE * margin, 1 - _INSIDE * margin), u)
-    seed, inward = int(torch.randint(2**31, (), generator=rng, device=rng.device)), torch.where(u < 0.5, _STEP, -_STEP)
+    inward = torch.where(u < 0.5, _STEP, -_STEP)
+    seed = int(torch.randint(2**31, (), generator=rng, device=rng.device))
 
     def tissue_at(points: Tensor) -> Tissue:
         """With the same random axes at every call."""
@@ -35,14 +40,16 @@ def added(model: Model, tissue: Tissue, count: int, rng: torch.Generator) -> Tis
         moved |= model.derived(moved)
         return moved | model.orientation(moved, torch.Generator(rng.device).manual_seed(seed))
 
-    fitted, *probes = (tissue_at(u + inward * axis) for axis in (0, *torch.eye(u.shape[1], device=u.device)))
+    fitted = tissue_at(u)
+    probes = [tissue_at(u + inward * axis) for axis in torch.eye(u.shape[1], device=u.device)]
     signals = model.signal({name: torch.cat([x, *(probe[name] for probe in probes)]) for name, x in fitted.items()})
     signals = signals.unflatten(0, (-1, count)).transpose(0, 1)
     jacobian = torch.cat([(signals[:, 1:] - signals[:, :1]) / _STEP, signals[:, :1]], 1)  # by steps inward, and by S₀
     residuals = _residuals(jacobian, _errors(model, u, rng), torch.nn.functional.pad(bounded, (0, 1)))
     # Their other departures go, since the fit knows none.
     changed = {name: torch.cat([fitted.get(name, 0 * x[:count]), x[count:]]) for name, x in tissue.items()}
-    return changed | {KEY: torch.nn.functional.pad(residuals, (0, 0, 0, len(next(iter(tissue.values()))) - count))}
+    n_explained = len(next(iter(tissue.values()))) - count
+    return changed | {KEY: torch.nn.functional.pad(residuals, (0, 0, 0, n_explained))}
 
 
 def _errors(model: Model, like: Tensor, rng: torch.Generator) -> Tensor:

@@ -39,6 +39,5 @@ class DiamondM2(FascicleModel):
     def fascicle(self, p: Tissue, cosine_squared: Tensor) -> Tensor:
         hindered = p["cRD"] + (1 - p["nu"]) * (p["cAD"] - p["cRD"])
         inside = self.gamma_tensors(cosine_squared, p["cAD"], p["cRD"], p["cHEI"])
-        return p["nu"] * inside + (1 - p["nu"]) * self.gamma_tensors(
-            cosine_squared, p["cAD"], hindered, p["cHEI_hindered"]
-        )
+        outside = self.gamma_tensors(cosine_squared, p["cAD"], hindered, p["cHEI_hindered"])
+        return p["nu"] * inside + (1 - p["nu"]) * outside

@@ -5,7 +5,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from sbi_dmri.errors import InputError
 from sbi_dmri.simulators.compartments import decay
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.odf import random_axes
@@ -43,10 +42,6 @@ class Dti(Model):
     @cached_property
     def _btensors(self) -> Tensor:
         return torch.tensor(self.protocol.btensors.reshape(-1, 9).T / 1000)
-
-    def _check_protocol(self) -> None:
-        if self.protocol.bvecs is None:
-            raise InputError("The model dti needs gradient directions, not direction averages. Give --bvec.")
 
 
 def eigenvalues(p: Tissue) -> Tensor:

@@ -39,13 +39,10 @@ class Noddi(Model):
         return neurites + p["fwf"] * ball(encoding, self.free_water)
 
     def signal(self, tissue: Tissue) -> Tensor:
-        undispersed = {name: value for name, value in tissue.items() if name != "odf_kappa"}
-        return super().signal(tissue) + self._outside(undispersed)
+        return super().signal(tissue) + self._outside(_undispersed(tissue))
 
     def _departed_signal(self, tissue: Tissue) -> Tensor:
-        undispersed = {name: value for name, value in tissue.items() if name != "odf_kappa"}
-        inside = super()._departed_signal(departures.fanned(tissue))
-        return inside + self._outside(undispersed)
+        return super()._departed_signal(departures.fanned(tissue)) + self._outside(_undispersed(tissue))
 
     def _departed_kernel(self, p: Tissue, encoding: Encoding) -> Tensor:
         neurites = decay(departures.neurite_exponent(p, encoding, p["d_par"], self.free_water))
@@ -54,6 +51,10 @@ class Noddi(Model):
     @cached_property
     def _outside(self) -> Convolution:
         return self._convolve(_extracellular)
+
+
+def _undispersed(tissue: Tissue) -> Tissue:
+    return {name: value for name, value in tissue.items() if name != "odf_kappa"}
 
 
 def _extracellular(p: Tissue, encoding: Encoding) -> Tensor:
