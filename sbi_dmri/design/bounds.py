@@ -16,9 +16,13 @@ from sbi_dmri.simulators.fascicles import FascicleModel
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.prior import Parameter, Tissue
 
-_ODF_ORDER = 6  # the degrees above are taken as known
-_FLAT = 1e-7  # a prior precision, in a parameter's own range, that only keeps the information invertible
+_UNIFORM = 12  # the precision of a uniform prior, in its own range
+
+# All judgement.
+_FLAT = 1e-7  # a precision that only keeps the information invertible
 _UNBOUNDED = 30  # ranges; a bound beyond this is one that `_FLAT` has set
+_ODF_ORDER = 6  # the degrees above are taken as known
+_ODF_RANGE = 0.3  # of each p_lm
 
 Chart = Callable[[Tensor], Tissue]  # the tissues, each moved by its row of [n, unknowns]
 
@@ -35,7 +39,7 @@ def cramer_rao(model: Model, snr: float, n: int, seed: int, with_prior: bool = F
     """
     rng = torch.Generator().manual_seed(seed)
     chart, unknowns = _fascicles(cast(FascicleModel, model), n, rng) if model.has_fascicles else _cube(model, n, rng)
-    protocol, origin = model.protocol, torch.zeros(n, unknowns, dtype=torch.float64)
+    origin = torch.zeros(n, unknowns, dtype=torch.float64)
     present = bounded(model)
 
     def outputs(shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -44,10 +48,12 @@ def cramer_rao(model: Model, snr: float, n: int, seed: int, with_prior: bool = F
 
     signal, _ = outputs(origin)
     slopes = [torch.func.jvp(outputs, (origin,), (unit.expand_as(origin),))[1] for unit in torch.eye(unknowns).double()]
-    scales = [signal * torch.tensor(np.isin(np.arange(len(protocol)), echo)) for echo in protocol.echoes]
-    jacobian = snr * torch.stack([slope[0] for slope in slopes] + scales, 1)
-    gradient = torch.nn.functional.pad(torch.stack([slope[1] for slope in slopes], 2), (0, len(scales)))
-    information = jacobian @ jacobian.mT + (12 if with_prior else _FLAT) * torch.eye(jacobian.shape[1])
+    of_signal, of_parameters = zip(*slopes, strict=True)
+    volumes = np.arange(len(model.protocol))
+    by_s0 = [signal * torch.tensor(np.isin(volumes, echo)) for echo in model.protocol.echoes]
+    jacobian = snr * torch.stack([*of_signal, *by_s0], 1)
+    gradient = torch.nn.functional.pad(torch.stack(of_parameters, 2), (0, len(by_s0)))
+    information = jacobian @ jacobian.mT + (_UNIFORM if with_prior else _FLAT) * torch.eye(jacobian.shape[1])
     spread = (gradient * torch.linalg.solve(information, gradient.mT).mT).sum(2).sqrt().numpy()
     return {
         p.name: np.where(values < _UNBOUNDED * (p.high - p.low), values, np.inf)
@@ -56,20 +62,24 @@ def cramer_rao(model: Model, snr: float, n: int, seed: int, with_prior: bool = F
 
 
 def _cube(model: Model, n: int, rng: torch.Generator) -> tuple[Chart, int]:
+    """The chart and its number of unknowns: the prior's cube, then the ODF's harmonics or a rotation."""
     size = len(model.prior.coordinates)
-    u = 0.02 + 0.96 * torch.rand(n, size, generator=rng, dtype=torch.float64)
-    sh, state = None, rng.get_state()
+    u = _inside(n, size, rng)
+    state = rng.get_state()  # so that every call draws the same orientations
     if model.has_any_odf:
         sh = odf.coefficients(odf.random_lobes(u[:, 0], rng), 12)
-    free = 3 if sh is None else harmonics.n_coefficients(2 if model.protocol.bvecs is None else _ODF_ORDER) - 1
+        free = harmonics.n_coefficients(2 if model.protocol.bvecs is None else _ODF_ORDER) - 1
+    else:
+        sh, free = None, 3
 
     def chart(shift: Tensor) -> Tissue:
         tissue = model.prior.from_unit(u + shift[:, :size])
         tissue |= model.derived(tissue)
         if sh is not None:
-            moved = sh + 0.3 * torch.nn.functional.pad(shift[:, size:], (1, sh.shape[1] - 1 - free))
+            moved = sh + _ODF_RANGE * torch.nn.functional.pad(shift[:, size:], (1, sh.shape[1] - 1 - free))
             return tissue | {"odf_sh": moved, "p2": odf.p2_of(moved)}
-        oriented, turn = model.orientation(tissue, rng.set_state(state)), shift[:, None, size:]
+        oriented = model.orientation(tissue, rng.set_state(state))
+        turn = shift[:, None, size:]
         if "odf_axis" in oriented:
             oriented["odf_axis"] = _turned(oriented["odf_axis"], turn)
         if "eigenvectors" in oriented:
@@ -83,7 +93,7 @@ def _fascicles(model: FascicleModel, n: int, rng: torch.Generator) -> tuple[Char
     """Voxels of two fascicles, whose number is known."""
     wide = [p for name, p in model.prior.parameters.items() if name in ("f_w", "f_r", "D_r")]
     sizes = [len(wide), 1, 3 * len(model.fascicle_prior)]
-    u = 0.02 + 0.96 * torch.rand(n, sum(sizes), generator=rng, dtype=torch.float64)
+    u = _inside(n, sum(sizes), rng)
     axes = model.draw(n, rng)["fascicle_axis"].double()
 
     def chart(shift: Tensor) -> Tissue:
@@ -97,6 +107,11 @@ def _fascicles(model: FascicleModel, n: int, rng: torch.Generator) -> tuple[Char
         )
 
     return chart, sum(sizes) + 9
+
+
+def _inside(n: int, size: int, rng: torch.Generator) -> Tensor:
+    """Points [n, size] of the unit cube, clear of its faces, where derivatives can vanish."""
+    return 0.02 + 0.96 * torch.rand(n, size, generator=rng, dtype=torch.float64)
 
 
 def _turned(axes: Tensor, turn: Tensor) -> Tensor:

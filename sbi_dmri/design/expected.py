@@ -17,12 +17,14 @@ def expected_errors(
     A seed gives the same tissues on every protocol, which makes differences far more precise than the errors are.
     """
     rng = generator(seed, stream, 0, posterior.device)
-    tissue, sigma = posterior.model.draw(n, rng), torch.full((n,), 1 / snr, device=posterior.device)
+    tissue = posterior.model.draw(n, rng)
+    sigma = torch.full((n,), 1 / snr, device=posterior.device)
     signal = noisy_signals(posterior.model, posterior.noise, tissue, sigma, rng)
     features = posterior.features(signal, torch.stack([sigma, 0 * sigma], 1))
     rows = {row["parameter"]: row for row in scored(ranks_of(posterior, tissue, features, rng), snr)}
     errors = {name: {key: rows[name][key] for key in ("rmse", "prior_rmse", "coverage_90")} for name in rows}
-    for name, maps in describe_all(posterior, features)[0].items() if flags else ():
-        if name in errors:
-            errors[name]["degenerate"] = float(maps["degenerate"].nanmean())
+    if flags:
+        for name, maps in describe_all(posterior, features)[0].items():
+            if name in errors:
+                errors[name]["degenerate"] = float(maps["degenerate"].nanmean())
     return errors
