@@ -12,9 +12,12 @@ EXPECTED = {
     "a_small_study": r"\nSignificant: ndi in tract 1, by -0\.0[6-9]\d \([^\n]*\)\n$",
     "your_own_model": r"f +measured",
 }
+QUICK = "fit_a_scan"  # the others train networks, or fit a dozen scans
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize(
+    "name", [name if name == QUICK else pytest.param(name, marks=pytest.mark.slow) for name in EXPECTED]
+)
 def test_a_notebook_runs(name, tmp_path):
     notebook = nbformat.read(Path(__file__).parents[1] / "notebooks" / f"{name}.ipynb", as_version=4)
     for cell in notebook.cells:
