@@ -1,7 +1,8 @@
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-PYTEST = $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+# Threads that spin while they wait would take the other worker's core.
+PYTEST = OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: install demo test test-slow lint docs
 
