@@ -2,16 +2,17 @@
 
 from argparse import ArgumentParser, Namespace
 
-from sbi_dmri.cli import options as shared
+from sbi_dmri.cli import parsed
+from sbi_dmri.cli.options import add_compute, add_denoised, add_images, add_noise, add_output, add_scan, add_tables
 from sbi_dmri.defaults import BOOTSTRAPS, FOLDS
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import recorded
 
 
 def add_options(parser: ArgumentParser) -> None:
-    shared.add_scan(parser)
+    add_scan(parser)
     parser.add_argument("--models", nargs="+", required=True, metavar="NAME", help="as for `fit --model`")
-    shared.add_output(parser)
+    add_output(parser)
     parser.add_argument(
         "--folds", type=int, default=FOLDS, metavar="K", help=f"of the cross-validation (default: {FOLDS})"
     )
@@ -22,21 +23,20 @@ def add_options(parser: ArgumentParser) -> None:
         metavar="B",
         help=f"for the .632 bootstrap (default: {BOOTSTRAPS})",
     )
-    shared.add_noise(parser)
-    shared.add_denoised(parser)
-    shared.add_tables(parser)
-    shared.add_images(parser)
-    shared.add_compute(parser)
+    add_noise(parser)
+    add_denoised(parser)
+    add_tables(parser)
+    add_images(parser)
+    add_compute(parser)
 
 
 def run(options: Namespace) -> None:
-    from sbi_dmri.io.output.folder import output_folder
+    from sbi_dmri.io.output.folder import output_folder, versions
 
-    inputs = shared.scan_to_fit(options, "compare")
+    inputs = parsed.scan_to_fit(options, "compare")
     scan = inputs.scan
 
     from sbi_dmri._runtime.devices import use_threads
-    from sbi_dmri.io.output.folder import versions
     from sbi_dmri.workflows.compare import compare, write_comparison
 
     use_threads(options.threads)
@@ -45,7 +45,7 @@ def run(options: Namespace) -> None:
             scan.series,
             scan.protocol,
             options.models,
-            inputs.settings(shared.fit_options(options)),
+            inputs.settings(parsed.fit_options(options)),
             folds=options.folds,
             bootstraps=options.bootstraps,
             seed=options.seed,
@@ -54,14 +54,8 @@ def run(options: Namespace) -> None:
         )
     except InputError as error:
         raise InputError(f"Comparing on {', '.join(map(str, options.dwi))}: {error}") from error
-    record = (
-        recorded(scan.findings + comparison.findings)
-        | comparison.record
-        | {
-            "inputs": inputs.record,
-            "versions": versions(),
-        }
-    )
+    record = recorded(scan.findings + comparison.findings) | comparison.record
+    record |= {"inputs": inputs.record, "versions": versions()}
     with output_folder(options.out, options.overwrite, "compare", record) as folder:
         write_comparison(folder, comparison, scan.grid)
     print(f"{'model':<16}{'.632':>10}{'K-fold':>10}{'fit':>10}   best in (median squared errors of S/S₀)")

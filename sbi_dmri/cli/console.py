@@ -17,17 +17,8 @@ _SPELLINGS = {
     **dict.fromkeys("·⊛•●■◆", "*"),
     **{"×": "x", "±": "+/-", "≤": "<=", "≥": ">=", "≈": "~", "∝": "~", "→": "->", "←": "<-", "°": " deg"},
     **{"√": "sqrt", "∞": "inf", "∫": "integral ", "∂": "d", "∇": "grad ", "∥": "_par", "⊥": "_perp", "‖": "||"},
-    **{
-        "⟨": "<",
-        "⟩": ">",
-        "⌈": "ceil(",
-        "⌉": ")",
-        "§": "section ",
-        "λ": "lambda",
-        "ß": "ss",
-        "ø": "o",
-        "\N{FRACTION SLASH}": "/",
-    },
+    **{"⟨": "<", "⟩": ">", "⌈": "ceil(", "⌉": ")", "\N{FRACTION SLASH}": "/"},
+    **{"§": "section ", "λ": "lambda", "ß": "ss", "ø": "o"},
 }
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
 
@@ -55,10 +46,13 @@ def as_shown(text: str) -> str:
 def _spell(error: UnicodeError) -> tuple[str, int]:
     if not isinstance(error, UnicodeEncodeError):
         raise error
-    text, spelled = error.object, ""
+    text = error.object
+    spelled = ""
     for index in range(error.start, error.end):
-        starts_power = _is_raised(text[index]) and not (index and _is_raised(text[index - 1]))
-        spelled += "^" * starts_power + _in_ascii(text[index])
+        continues_power = index > 0 and _is_raised(text[index - 1])
+        if _is_raised(text[index]) and not continues_power:
+            spelled += "^"
+        spelled += _in_ascii(text[index])
     return spelled, error.end
 
 

@@ -3,12 +3,12 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from sbi_dmri.cli import options as shared
+from sbi_dmri.cli.options import add_compute, add_output
 
 
 def add_options(parser: ArgumentParser) -> None:
-    shared.add_output(parser, default=Path("demo"))
-    shared.add_compute(parser)
+    add_output(parser, default=Path("demo"))
+    add_compute(parser)
 
 
 def run(options: Namespace) -> None:

@@ -5,7 +5,8 @@ import math
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
-from sbi_dmri.cli import options as shared
+from sbi_dmri.cli import parsed
+from sbi_dmri.cli.options import add_compute, add_free_water, add_model, add_output, add_tables
 from sbi_dmri.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,10 +33,10 @@ def add_options(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--snr", type=float, default=50.0, help="at b = 0 (default: 50)")
     parser.add_argument("--t2", type=float, metavar="MS", help="makes the SNR fall with TE; --snr is then at 80 ms")
-    shared.add_output(parser, required=False)
-    shared.add_free_water(parser)
-    shared.add_model(parser, required=True)
-    shared.add_tables(parser, "Give --bval or --grad once for each protocol to score.")
+    add_output(parser, required=False)
+    add_free_water(parser)
+    add_model(parser, required=True)
+    add_tables(parser, "Give --bval or --grad once for each protocol to score.")
     group = parser.add_argument_group("optimising")
     group.add_argument("--optimise", "--optimize", action="store_true", help="find a protocol, and write it to --out")
     group.add_argument("--volumes", type=int, metavar="N", help="how many in all, b = 0 included")
@@ -52,14 +53,13 @@ def add_options(parser: ArgumentParser) -> None:
     group.add_argument("--parameters", nargs="+", default=[], metavar="NAME", help="those that matter (default: all)")
     group.add_argument("--shells", type=int, metavar="N", help="at most (default: 5; 8 with exchange or T2)")
     group.add_argument("--evaluations", type=int, default=800, metavar="N", help="the search's effort (default: 800)")
-    shared.add_compute(parser)
+    add_compute(parser)
 
 
 def run(options: Namespace) -> None:
     from sbi_dmri._runtime.devices import torch_device, use_threads
     from sbi_dmri.io.output.folder import check_output
     from sbi_dmri.simulators.lookup import model_type
-    from sbi_dmri.simulators.model import FREE_WATER
     from sbi_dmri.workflows import design
 
     if options.out is not None:
@@ -69,13 +69,15 @@ def run(options: Namespace) -> None:
     protocols = _protocols(options, inferred)
     if not protocols and not options.optimise:
         raise InputError("There is nothing to do. Give --protocol or tables to score, or --optimise.")
-    free_water = FREE_WATER if options.free_water_diffusivity is None else options.free_water_diffusivity
-    settings = shared.prior(options), free_water, shared.model_options(options)
+    prior = parsed.prior(options)
+    free_water = parsed.free_water(options)
+    model_options = parsed.model_options(options)
     kind = model_type(options.model)
-    model = kind(kind.example_protocol(), *settings)
-    budget, device = _budget(options, design.usual_highest_b(model)), torch_device(options.device)
-    question = design.Question(model, shared.noise(options), options.snr, options.t2, options.seed, device)
-    record: dict[str, Any] = {"model": model.name, "prior": settings[0], "free_water_diffusivity": free_water}
+    model = kind(kind.example_protocol(), prior, free_water, model_options)
+    budget = _budget(options, design.usual_highest_b(model))
+    device = torch_device(options.device)
+    question = design.Question(model, parsed.noise(options), options.snr, options.t2, options.seed, device)
+    record: dict[str, Any] = {"model": model.name, "prior": prior, "free_water_diffusivity": free_water}
     record |= {"snr": options.snr, "t2": options.t2, "seed": options.seed, "inferred": inferred, "scores": {}}
 
     def score(label: str) -> None:
@@ -99,22 +101,23 @@ def run(options: Namespace) -> None:
 
 
 def _protocols(options: Namespace, inferred: list[str]) -> "dict[str, Protocol]":
-    from sbi_dmri.io.gradients.protocols import choose_protocol
-    from sbi_dmri.io.gradients.reading import Tables
-    from sbi_dmri.io.scan import tables_per_image
+    from sbi_dmri.io.gradients import Tables, choose_protocol, tables_per_image
+    from sbi_dmri.io.gradients.sources import PER_VOLUME
 
-    # Shapes and timings describe the user's tables, if there are any.
-    others = {name: getattr(options, name) or [] for name in ("bshape", "small_delta", "big_delta", "te")}
-    once = Tables(
-        **{name: values[0] for name, values in others.items() if values and not (options.bval or options.grad)}
-    )
-    protocols = {name: choose_protocol(name, once, inferred) for name in options.protocol}
-    for files, tables in (
-        (options.bval, {"bval": options.bval, "bvec": options.bvec}),
-        (options.grad, {"grad": options.grad}),
-    ):
-        for file, table in zip(files, tables_per_image(len(files), **tables, **others), strict=True) if files else ():
-            protocols[file] = choose_protocol(None, table, inferred)
+    # Shapes and timings describe the user's tables if there are any, and otherwise the named protocols.
+    timings = {name: getattr(options, name) for name in PER_VOLUME if getattr(options, name)}
+    has_tables = options.bval or options.grad
+    changes = Tables() if has_tables else Tables(**{name: values[0] for name, values in timings.items()})
+    protocols = {name: choose_protocol(name, changes, inferred) for name in options.protocol}
+
+    def add(files: list[str], **sources: list[str] | None) -> None:
+        for file, tables in zip(files, tables_per_image(len(files), **sources, **timings), strict=True):
+            protocols[file] = choose_protocol(None, tables, inferred)
+
+    if options.bval:
+        add(options.bval, bval=options.bval, bvec=options.bvec)
+    if options.grad:
+        add(options.grad, grad=options.grad)
     return protocols
 
 
@@ -135,29 +138,41 @@ def _budget(options: Namespace, usual_b: float) -> "Budget | None":
 
 
 def _lines(label: str, scored: dict[str, Any]) -> list[str]:
-    shells = [
-        f"{s['n']}×{s['b']:.0f}"
-        + (f" β={s['bshape']:g}" if s["bshape"] != 1 else "")
-        + (f" δ/Δ={s['small_delta']:g}/{s['big_delta']:g}" if {"small_delta", "big_delta"} <= set(s) else "")
-        + (f" TE={s['te']:g}" if len({x.get("te") for x in scored["protocol"]["shells"]}) > 1 else "")
-        for s in scored["protocol"]["shells"]
-    ]
     source = f"; posterior: {scored['posterior_source']}" if scored["posterior_source"] else ""
+    lines = [f"{label!r} at SNR {scored['snr']:.3g}{source}", f"  {_shells_text(scored['protocol'])}"]
     keys = [key for key in _COLUMNS if any(key in row for row in scored["parameters"].values())]
-    lines = [f"{label!r} at SNR {scored['snr']:.3g}{source}", f"  {scored['protocol']['n_b0']}×0, {', '.join(shells)}"]
     lines.append(f"  {'':<10}" + "".join(f"{_COLUMNS[key]:>14}" for key in keys))
     for name, row in scored["parameters"].items():
-        formats = {key: ".0%" if key in ("coverage_90", "degenerate") else ".3g" for key in row}
-        lines.append(
-            f"  {name:<10}" + "".join(f"{row[key]:>14{formats[key]}}" if key in row else " " * 14 for key in keys)
-        )
-    return [*lines, *(f"  WARNING: {warning}" for warning in scored["warnings"]), ""]
+        lines.append(f"  {name:<10}" + "".join(f"{_cell(row, key):>14}" for key in keys))
+    lines += [f"  WARNING: {warning}" for warning in scored["warnings"]]
+    return [*lines, ""]
+
+
+def _shells_text(protocol: dict[str, Any]) -> str:
+    has_several_echoes = len({shell.get("te") for shell in protocol["shells"]}) > 1
+    texts = [f"{protocol['n_b0']}×0"]
+    for shell in protocol["shells"]:
+        text = f"{shell['n']}×{shell['b']:.0f}"
+        if shell["bshape"] != 1:
+            text += f" β={shell['bshape']:g}"
+        if "small_delta" in shell and "big_delta" in shell:
+            text += f" δ/Δ={shell['small_delta']:g}/{shell['big_delta']:g}"
+        if has_several_echoes:
+            text += f" TE={shell['te']:g}"
+        texts.append(text)
+    return ", ".join(texts)
+
+
+def _cell(row: dict[str, float], key: str) -> str:
+    if key not in row:
+        return ""
+    return f"{row[key]:.0%}" if key in ("coverage_90", "degenerate") else f"{row[key]:.3g}"
 
 
 def _write(options: Namespace, record: dict[str, Any], optimised: "Protocol | None") -> None:
-    from sbi_dmri.io.gradients.reading import write_protocol
+    from sbi_dmri.io.gradients import write_protocol
     from sbi_dmri.io.output.folder import output_folder, versions
-    from sbi_dmri.io.tables.labels import write_rows
+    from sbi_dmri.io.tables.writing import write_rows
     from sbi_dmri.plots.design import design_figure
 
     figure = design_figure(record["scores"])

@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from sbi_dmri.cli import options as shared
+from sbi_dmri.cli import parsed
+from sbi_dmri.cli.options import add_compute, add_output, add_tables
 from sbi_dmri.errors import InputError
 
 
@@ -16,14 +17,14 @@ def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--ideal-tissue", action="store_true", help="a model's name means its ideal posterior")
     parser.add_argument("--snr", type=float, default=50.0, help="(default: 50)")
     parser.add_argument("--voxels", "-n", type=int, default=4000, metavar="N", help="simulations (default: 4000)")
-    shared.add_output(parser, required=False)
-    shared.add_tables(parser)
-    shared.add_compute(parser, trains=False)
+    add_output(parser, required=False)
+    add_tables(parser)
+    add_compute(parser, trains=False)
 
 
 def run(options: Namespace) -> None:
     from sbi_dmri._runtime.devices import torch_device, use_threads
-    from sbi_dmri.io.gradients.protocols import choose_protocol
+    from sbi_dmri.io.gradients import choose_protocol
     from sbi_dmri.io.output.folder import check_output, output_folder, versions
     from sbi_dmri.posteriors.handle import TrainedPosterior, as_posterior
     from sbi_dmri.simulators.noise import Noise
@@ -35,7 +36,7 @@ def run(options: Namespace) -> None:
     posterior = as_posterior(options.checkpoint, options.model, options.ideal_tissue)
     if options.ideal_tissue and posterior.model.has_departures:
         raise InputError(f"{options.checkpoint} was trained with departures from the model. Leave out --ideal-tissue.")
-    tables = shared.tables(options, 1)[0]
+    tables = parsed.tables(options, 1)[0]
     if options.protocol or tables.given():
         protocol = choose_protocol(options.protocol, tables)
         posterior = posterior.transferred(posterior.model.on(protocol), str(options.checkpoint), Noise.usual(protocol))

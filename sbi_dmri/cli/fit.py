@@ -3,22 +3,23 @@
 import logging
 from argparse import ArgumentParser, Namespace
 
-from sbi_dmri.cli import options as shared
+from sbi_dmri.cli import parsed
+from sbi_dmri.cli.options import add_fitting, add_output, add_scan
 
 log = logging.getLogger("sbi_dmri")
 
 
 def add_options(parser: ArgumentParser) -> None:
-    shared.add_scan(parser)
-    shared.add_output(parser)
-    shared.add_fitting(parser)
+    add_scan(parser)
+    add_output(parser)
+    add_fitting(parser)
 
 
 def run(options: Namespace) -> None:
     from sbi_dmri.io.output.folder import output_folder
 
-    settings = shared.fit_options(options)
-    inputs = shared.scan_to_fit(options, "fit")
+    settings = parsed.fit_options(options)
+    inputs = parsed.scan_to_fit(options, "fit")
 
     from sbi_dmri._runtime.devices import use_threads
     from sbi_dmri.results.record import run_record

@@ -6,35 +6,27 @@ import gc
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from sbi_dmri._version import __version__
 from sbi_dmri.cli import cohort, compare, demo, design, diagnose, fit, inspect, segment, simulate, study, track
 from sbi_dmri.cli.console import any_encoding, printable
 from sbi_dmri.errors import InputError
 
-BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+# Exit statuses.
+BAD_INPUT = 2  # as argparse has it
+INTERRUPTED = 130  # 128 + SIGINT
+PIPE_CLOSED = 141  # 128 + SIGPIPE
 
 
 @any_encoding()
 def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:  # the process is ours, and not that of a script that calls this
         _tune_process()
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
-    log, handler = logging.getLogger("sbi_dmri"), _Messages()
-    level = log.level
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
     try:
-        if arguments[:1] == ["train"]:
-            from sbi_dmri.cli import train
-
-            train.main(arguments[1:])
-        else:
-            options = _parser().parse_args(arguments)
-            status = options.run(options) or 0
-            sys.stdout.flush()
-            return status
+        with _logging_to_console():
+            return _run(list(sys.argv[1:] if arguments is None else arguments))
     except BrokenPipeError:  # as after `| head`; Python flushes once more on exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
@@ -44,10 +36,32 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("Interrupted. Run the same command again, and any training resumes.", file=sys.stderr)
         return INTERRUPTED
+
+
+def _run(arguments: list[str]) -> int:
+    if arguments[:1] == ["train"]:  # Hydra parses its arguments
+        from sbi_dmri.cli import train
+
+        train.main(arguments[1:])
+        return 0
+    options = _parser().parse_args(arguments)
+    status = options.run(options) or 0
+    sys.stdout.flush()  # so that a closed pipe shows now
+    return status
+
+
+@contextmanager
+def _logging_to_console() -> Iterator[None]:
+    log = logging.getLogger("sbi_dmri")
+    handler = _Messages()
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
-    return 0
 
 
 def _tune_process() -> None:

@@ -1,21 +1,13 @@
-"""Options that mean the same in every command."""
+"""Declaring the options that mean the same in every command."""
 
-from argparse import ArgumentParser, Namespace
-from dataclasses import fields
+from argparse import ArgumentParser
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sbi_dmri.defaults import STATISTICS
-from sbi_dmri.errors import InputError
-from sbi_dmri.findings import announce
 
-if TYPE_CHECKING:
-    from sbi_dmri.io.gradients.reading import Tables
-    from sbi_dmri.io.jobs import FitOptions, Inputs, ScanFiles
-    from sbi_dmri.simulators.noise import Noise
-
-USUAL_STRENGTH = 2.0
-_TABLES = {
+USUAL_STRENGTH = 2.0  # of --regularise; judgement
+TABLE_OPTIONS = {
     "bval": ("FILE", "b-values in s/mm² (default: the file beside the image)"),
     "bvec": ("FILE", "b-vectors (default: the file beside the image), or the word none for direction averages"),
     "grad": ("FILE", "one table in their place: x y z b, Camino, b-matrices or xps.mat"),
@@ -79,7 +71,7 @@ def add_tables(
     parser: ArgumentParser, advice: str = "With several images, give each option once, or once per image."
 ) -> None:
     group = parser.add_argument_group("protocol", advice)
-    for name, (metavar, text) in _TABLES.items():
+    for name, (metavar, text) in TABLE_OPTIONS.items():
         group.add_argument(f"--{name.replace('_', '-')}", action="append", metavar=metavar, help=text)
 
 
@@ -145,75 +137,3 @@ def add_compute(parser: ArgumentParser, trains: bool = True) -> None:
         group.add_argument(
             "--train-steps", type=int, metavar="N", help="train a posterior for this protocol, for N steps"
         )
-
-
-def tables(options: Namespace, n_images: int) -> "list[Tables]":
-    from sbi_dmri.io.scan import tables_per_image
-
-    return tables_per_image(n_images, **{name: getattr(options, name) for name in _TABLES})
-
-
-def scan_files(options: Namespace, dwi: list[Path]) -> "ScanFiles":
-    from sbi_dmri.io.jobs import ScanFiles
-
-    others = {f.name: getattr(options, f.name, None) for f in fields(ScanFiles)[2:]}
-    return ScanFiles(dwi, tables(options, max(len(dwi), 1)), **others)
-
-
-def fit_options(options: Namespace) -> "FitOptions":
-    """Those that a command does not have keep their defaults."""
-    from sbi_dmri.io.jobs import FitOptions
-
-    parsed: dict[str, Any] = vars(options) | {"prior": prior(options), "model_options": model_options(options)}
-    return FitOptions(**{f.name: parsed[f.name] for f in fields(FitOptions) if f.name in parsed})
-
-
-def scan_to_fit(options: Namespace, command: str) -> "Inputs":
-    """All before torch is loaded."""
-    from sbi_dmri.io.jobs import read_inputs
-    from sbi_dmri.io.output.folder import check_output
-
-    if options.seed < 0:
-        raise InputError("--seed cannot be negative. Give 0 or more.")
-    check_output(options.out, options.overwrite, command)
-    inputs = read_inputs(scan_files(options, options.dwi))
-    announce(inputs.scan.findings)
-    return inputs
-
-
-def effect(options: Namespace) -> dict[str, float]:
-    try:
-        return {name: float(text) for name, text in _pairs("--effect", options.effect).items()}
-    except ValueError:
-        raise InputError("--effect is not numeric. Give NAME=CHANGE, such as f=-0.04.") from None
-
-
-def prior(options: Namespace) -> dict[str, float | list[float]]:
-    changes: dict[str, float | list[float]] = {}
-    for name, text in _pairs("--prior", getattr(options, "prior", None)).items():
-        try:
-            values = [float(part) for part in text.split(",")]
-        except ValueError:
-            raise InputError(f"--prior {name}={text} is not numeric. Give NAME=LO,HI or NAME=VALUE.") from None
-        changes[name] = values[0] if len(values) == 1 else values
-    return changes
-
-
-def model_options(options: Namespace) -> dict[str, str]:
-    return _pairs("--model-option", getattr(options, "model_option", None))
-
-
-def noise(options: Namespace) -> "Noise | None":
-    from sbi_dmri.simulators.noise import Noise
-
-    return Noise.from_options(options.noise, options.coils, options.scatter)
-
-
-def _pairs(option: str, given: list[str] | None) -> dict[str, str]:
-    pairs: dict[str, str] = {}
-    for pair in given or ():
-        name, equals, value = (part.strip() for part in pair.partition("="))
-        if not equals or name in pairs:
-            raise InputError(f"{option} {pair} is not understood. Give each name once, as NAME=VALUE.")
-        pairs[name] = value
-    return pairs

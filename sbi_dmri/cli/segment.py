@@ -4,11 +4,12 @@ import logging
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from sbi_dmri.cli import options as shared
+from sbi_dmri.cli import parsed
+from sbi_dmri.cli.options import add_output
 from sbi_dmri.errors import InputError
 
 log = logging.getLogger("sbi_dmri")
-_SMOOTHEST = 100
+_MOST_SMOOTHNESS = 100  # judgement
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -16,7 +17,7 @@ def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("result", type=Path, metavar="FIT_DIR", help=text)
     text = "some voxels well inside the structure"
     parser.add_argument("--seeds", "--seed-mask", type=Path, required=True, metavar="MASK", help=text)
-    shared.add_output(parser, seeded=False)
+    add_output(parser, seeded=False)
     parser.add_argument("--mask", type=Path, help="stop outside it")
     text = "the weight of the boundary's area (default: 1)"
     parser.add_argument("--smoothness", type=float, default=1.0, metavar="WEIGHT", help=text)
@@ -29,19 +30,19 @@ def run(options: Namespace) -> None:
     from sbi_dmri.findings import recorded
     from sbi_dmri.io.images.maps import write_image
     from sbi_dmri.io.output.folder import check_output, output_folder, versions
-    from sbi_dmri.io.tables.labels import write_rows
+    from sbi_dmri.io.tables.writing import write_rows
     from sbi_dmri.plots.segmentation import segmentation_figure
     from sbi_dmri.workflows.segment import read_field, segment_field
 
-    if not 0 <= options.smoothness <= _SMOOTHEST:
-        raise InputError(f"--smoothness is {options.smoothness:g}. Give 0 to {_SMOOTHEST}.")
-    if not (name := " ".join(options.name.split())):
+    if not 0 <= options.smoothness <= _MOST_SMOOTHNESS:
+        raise InputError(f"--smoothness is {options.smoothness:g}. Give 0 to {_MOST_SMOOTHNESS}.")
+    name = " ".join(options.name.split())
+    if not name:
         raise InputError("--name is empty. Give the region a name.")
     check_output(options.out, options.overwrite, "segment")
     field = read_field(options.result)
     grown = segment_field(field, options.seeds, options.mask, options.smoothness)
-    given = {key: value for key, value in vars(options).items() if key not in ("run", "out", "overwrite")}
-    record = recorded(grown.findings) | {"options": given, "tensors": field.path} | grown.figures
+    record = recorded(grown.findings) | {"options": parsed.for_record(options), "tensors": field.path} | grown.figures
     with output_folder(options.out, options.overwrite, "segment", record | {"versions": versions()}) as folder:
         write_image(folder / "labels.nii.gz", grown.region.astype(np.uint8), field.grid)
         write_rows(folder / "labels.tsv", [{"index": 1, "name": name}])

@@ -4,7 +4,8 @@ import logging
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
-from sbi_dmri.cli import options as shared
+from sbi_dmri.cli import parsed
+from sbi_dmri.cli.options import add_free_water, add_model, add_output, add_tables
 from sbi_dmri.errors import InputError
 
 if TYPE_CHECKING:
@@ -12,11 +13,11 @@ if TYPE_CHECKING:
     from sbi_dmri.simulators.noise import Noise
 
 log = logging.getLogger("sbi_dmri")
-_SCATTER = 0.025
+_BETWEEN_SUBJECTS = 0.025  # each parameter's deviation, as a share of its prior's range; judgement
 
 
 def add_options(parser: ArgumentParser) -> None:
-    shared.add_output(parser)
+    add_output(parser)
     parser.add_argument("--protocol", metavar="NAME", help="a named protocol, such as hcp_mgh, in place of tables")
     size = parser.add_mutually_exclusive_group()
     size.add_argument(
@@ -27,19 +28,18 @@ def add_options(parser: ArgumentParser) -> None:
     study = parser.add_argument_group("with --subjects")
     study.add_argument("--effect", action="append", metavar="NAME=CHANGE", help="in the patients' affected region")
     study.add_argument("--patient-snr", type=float, metavar="SNR", help="(default: --snr)")
-    text = f"each parameter's deviation, as a share of its prior's range (default: {_SCATTER})"
+    text = f"each parameter's deviation, as a share of its prior's range (default: {_BETWEEN_SUBJECTS})"
     study.add_argument("--between-subjects", type=float, metavar="SHARE", help=text)
     parser.add_argument("--snr", type=float, default=50.0, help="at b = 0; inf adds no noise (default: 50)")
     parser.add_argument("--departures", action="store_true", help="depart from the model, as real tissue and scans do")
-    shared.add_free_water(parser)
-    shared.add_model(parser, required=True)
-    shared.add_tables(parser)
+    add_free_water(parser)
+    add_model(parser, required=True)
+    add_tables(parser)
 
 
 def run(options: Namespace) -> None:
-    from sbi_dmri.io.gradients.protocols import choose_protocol
+    from sbi_dmri.io.gradients import choose_protocol
     from sbi_dmri.io.output.folder import check_output, output_folder, versions
-    from sbi_dmri.simulators.model import FREE_WATER
     from sbi_dmri.simulators.noise import Noise
     from sbi_dmri.workflows.simulate import simulate, write_simulation
 
@@ -47,14 +47,13 @@ def run(options: Namespace) -> None:
     if not (options.protocol or options.bval or options.grad):
         raise InputError("There is no protocol. Give --protocol NAME, --bval and --bvec, or --grad.")
     inferred: list[str] = []
-    protocol = choose_protocol(options.protocol, shared.tables(options, 1)[0], inferred)
-    noise = shared.noise(options) or Noise()
-    free_water = options.free_water_diffusivity
+    protocol = choose_protocol(options.protocol, parsed.tables(options, 1)[0], inferred)
+    noise = parsed.noise(options) or Noise()
     settings = {
         "model": options.model,
-        "prior": shared.prior(options),
-        "model_options": shared.model_options(options),
-        "free_water_diffusivity": FREE_WATER if free_water is None else free_water,
+        "prior": parsed.prior(options),
+        "model_options": parsed.model_options(options),
+        "free_water_diffusivity": parsed.free_water(options),
         "phantom": options.phantom,
         "departures": options.departures,
         "seed": options.seed,
@@ -76,13 +75,13 @@ def _study(options: Namespace, protocol: "Protocol", noise: "Noise", record: dic
     from sbi_dmri.simulators.lookup import model_type
     from sbi_dmri.workflows.simulate_cohort import Plan, write_cohort
 
-    if options.seed < 0:
-        raise InputError("--seed cannot be negative. Give 0 or more.")
-    settings = (record[name] for name in ("prior", "free_water_diffusivity", "model_options"))
-    model = model_type(options.model)(protocol, *settings).with_departures(options.departures)
-    snrs = options.snr, options.snr if options.patient_snr is None else options.patient_snr
-    scatter = _SCATTER if options.between_subjects is None else options.between_subjects
-    plan = Plan(options.subjects, shared.effect(options), snrs, scatter)
+    parsed.check_seed(options)
+    kind = model_type(options.model)
+    model = kind(protocol, record["prior"], record["free_water_diffusivity"], record["model_options"])
+    model = model.with_departures(options.departures)
+    patient_snr = options.snr if options.patient_snr is None else options.patient_snr
+    scatter = _BETWEEN_SUBJECTS if options.between_subjects is None else options.between_subjects
+    plan = Plan(options.subjects, parsed.effect(options), (options.snr, patient_snr), scatter)
     plan.check(model)
     with output_folder(options.out, options.overwrite, "simulate", record | {"study": vars(plan)}) as folder:
         write_cohort(folder, model, noise, plan, options.seed)

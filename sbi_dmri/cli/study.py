@@ -3,10 +3,10 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from sbi_dmri.cli import options as shared
 from sbi_dmri.cli.console import printable
+from sbi_dmri.cli.options import add_output
 
-_LISTED = 20
+_MOST_LISTED = 20  # effects on the console; the tables have all
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -15,7 +15,7 @@ def add_options(parser: ArgumentParser) -> None:
     parser.add_argument("--participants", type=Path, required=True, metavar="TSV", help="BIDS' participants.tsv")
     parser.add_argument("--formula", required=True, metavar="TEXT", help='of its columns, such as "group + age + sex"')
     parser.add_argument("--fdr", type=float, default=0.05, metavar="RATE", help="of false discoveries (default: 0.05)")
-    shared.add_output(parser, seeded=False)
+    add_output(parser, seeded=False)
 
 
 def run(options: Namespace) -> None:
@@ -26,10 +26,7 @@ def run(options: Namespace) -> None:
     significant = outcome.effects[outcome.effects["significant"] == 1]
     changed = outcome.changes[outcome.changes["changed"] == 1].drop_duplicates(["label", "term"])
     print(f"{len(changed)} change(s) in a region, and {len(significant)} significant effect(s) on a parameter.")
-    for row in significant.head(_LISTED).itertuples():
-        print(
-            printable(
-                f"  {row.term}, {row.region}: {row.parameter} {row.effect:+.3g} ({row.q05:+.3g} to {row.q95:+.3g})"
-            )
-        )
+    for row in significant.head(_MOST_LISTED).itertuples():
+        interval = f"{row.q05:+.3g} to {row.q95:+.3g}"
+        print(printable(f"  {row.term}, {row.region}: {row.parameter} {row.effect:+.3g} ({interval})"))
     print(printable(f"The tables and report.html are in {options.out}."))

@@ -5,7 +5,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sbi_dmri.cli import options as shared
+from sbi_dmri.cli import parsed
+from sbi_dmri.cli.options import add_output
 from sbi_dmri.errors import InputError
 
 if TYPE_CHECKING:
@@ -13,11 +14,14 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("sbi_dmri")
 
+_USUAL_DRAWS = 20  # judgement
+_MOST_NODES = 10_000  # judgement
+
 
 def add_options(parser: ArgumentParser) -> None:
     text = "of a model with fascicles, or of standard --fod; from `cohort`, a dwi folder, or a scan's file or prefix"
     parser.add_argument("result", type=Path, metavar="FIT_DIR", help=text)
-    shared.add_output(parser)
+    add_output(parser)
     group = parser.add_argument_group("tracking")
     group.add_argument(
         "--algorithm",
@@ -25,7 +29,8 @@ def add_options(parser: ArgumentParser) -> None:
         default="deterministic",
         help="follow each peak, or draw from its cone",
     )
-    group.add_argument("--draws", type=int, metavar="N", help="from the posterior, if probabilistic (default: 20)")
+    text = f"from the posterior, if probabilistic (default: {_USUAL_DRAWS})"
+    group.add_argument("--draws", type=int, metavar="N", help=text)
     group.add_argument("--seeds", type=Path, metavar="MASK", help="(default: wherever there is a peak)")
     group.add_argument("--density", type=int, default=1, metavar="N", help="seeds a voxel, peak and draw (default: 1)")
     group.add_argument("--mask", type=Path, help="stop outside it")
@@ -55,19 +60,18 @@ def add_options(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     from sbi_dmri.io.output.folder import check_output, output_folder, versions
     from sbi_dmri.io.output.tracks import read_tracks
-    from sbi_dmri.io.tables.labels import write_rows
+    from sbi_dmri.io.tables.writing import write_rows
     from sbi_dmri.workflows.track import Fitted
 
-    if not 2 <= options.nodes <= 10_000:
-        raise InputError(f"--nodes is {options.nodes}. Give 2 to 10000.")
+    if not 2 <= options.nodes <= _MOST_NODES:
+        raise InputError(f"--nodes is {options.nodes}. Give 2 to {_MOST_NODES}.")
     if options.draws is not None and (options.algorithm != "probabilistic" or options.draws < 1):
         raise InputError("--draws counts draws from the posterior. Give 1 or more, with --algorithm probabilistic.")
     if options.bundle and (options.seeds or options.include or options.exclude or options.mask):
         raise InputError("--bundle is profiled as it is. Leave out the masks, or track with --profile instead.")
     check_output(options.out, options.overwrite, "track")
     fitted = Fitted(options.result)
-    given = {name: value for name, value in vars(options).items() if name not in ("run", "out", "overwrite")}
-    record: dict[str, Any] = {"options": given, "versions": versions()}
+    record: dict[str, Any] = {"options": parsed.for_record(options), "versions": versions()}
     with output_folder(options.out, options.overwrite, "track", record) as folder:
         bundle = options.bundle or folder / f"tracks.{options.format}"
         if not options.bundle:
@@ -95,12 +99,14 @@ def _track(fitted: "Fitted", file: Path, options: Namespace) -> int:
 
     grid = fitted.grid
     step = np.linalg.norm(grid.affine[:3, :3], axis=0).min() / 2 if options.step is None else options.step
-    draws = (options.draws or 20) * (options.algorithm == "probabilistic")
+    draws = (options.draws or _USUAL_DRAWS) if options.algorithm == "probabilistic" else 0
     rules = Rules(draws, options.density, step, options.angle, options.min_length, options.seed)
     mask = options.mask and read_mask(options.mask, grid)
     field = fitted.field(mask, options.min_peak, options.min_cfa, options.max_cone)
     seeds = np.abs(field.peaks).sum((3, 4)) > 0 if options.seeds is None else read_mask(options.seeds, grid)
-    visits = Visits(field, *([read_mask(path, grid) for path in paths] for paths in (options.include, options.exclude)))
+    include = [read_mask(path, grid) for path in options.include]
+    exclude = [read_mask(path, grid) for path in options.exclude]
+    visits = Visits(field, include, exclude)
     write_tracks(file, visits(streamlines(field, seeds, rules)), grid)
     if not visits.total:
         raise InputError("No streamline is long enough and passes the masks. Check them, or lower --min-length.")

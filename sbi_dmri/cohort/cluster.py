@@ -9,7 +9,7 @@ import threading
 import uuid
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from sbi_dmri._runtime import cores, locks
@@ -18,12 +18,25 @@ from sbi_dmri._version import __version__
 from sbi_dmri.cohort.ledger import TRIES, Ledger
 from sbi_dmri.cohort.session import FAILED, Cohort, Outcome, failure, process
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.bids.dataset import Session
+from sbi_dmri.io.bids import Session
 
 log = logging.getLogger("sbi_dmri")
 
 # torch's thread count, and matplotlib, belong to the whole process.
 _ONE_AT_A_TIME = threading.Lock()
+_MOST_WORKERS = 4  # unless --workers says otherwise; judgement, since each holds a brain in memory
+_CONNECT_TIMEOUT = 20  # s; judgement
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """One run of the command, as its workers need to know it. `cache` is the folder of trained posteriors."""
+
+    name: str
+    ledger: Ledger
+    cache: str
+    threads: int | None
+    version: str
 
 
 def run_sessions(
@@ -31,50 +44,66 @@ def run_sessions(
 ) -> list[Outcome]:
     """A session fails once `TRIES` workers have died while working on it. Waiting on one that dies costs nothing."""
     try:
-        import distributed
+        import distributed  # noqa: F401
     except ImportError as error:
         raise InputError("`cohort` needs Dask. In a clone, run: pip install '.[cohort]'") from error
     if scheduler is None:
-        available = cores.available()
-        workers = min(workers or max(1, min(available // (threads or 1), 4)), len(sessions))
-        threads = threads or min(cores.threads_asked_for() or available, max(1, available // workers))
+        workers, threads = _share_cores(workers, threads, len(sessions))
     log.info("Working on %d session(s).", len(sessions))
-    attempt = uuid.uuid4().hex
-    ledger = Ledger(cohort.locks / attempt)
-    shared = ledger, attempt, str(cache_folder().absolute()), threads, __version__
+    name = uuid.uuid4().hex
+    attempt = _Attempt(name, Ledger(cohort.locks / name), str(cache_folder().absolute()), threads, __version__)
     outcomes: list[Outcome] = []
-    given_up: Counter[Session] = Counter()  # by Dask
-    with _keeping(ledger), _client(scheduler, workers) as client:
-        futures, completed = {}, distributed.as_completed(loop=client.loop)
-
-        def submit(session: Session) -> None:
-            future = client.submit(_on_worker, cohort, session, *shared, pure=False)
-            futures[future] = session
-            completed.add(future)
-
-        for session in sessions:
-            submit(session)
-        for future in completed:
-            session = futures.pop(future)
-            try:
-                outcome = ledger.outcome(session) or future.result()
-            except distributed.KilledWorker:
-                given_up[session] += 1
-                # Each time took a death. Those that no session accounts for must not go on for ever.
-                if given_up[session] <= TRIES or given_up[session] <= TRIES + ledger.unfinished():
-                    submit(session)
-                    continue
-                outcome = failure(cohort, session, "Workers keep dying before they begin it. See the cluster's logs.")
-            except (Exception, distributed.CancelledError) as error:
-                outcome = failure(cohort, session, f"The cluster did not finish it ({error!r}). Run it again.")
-            finally:
-                future.release()  # or Dask would compute it again when the worker that holds its result dies
+    with _keeping(attempt.ledger), _client(scheduler, workers) as client:
+        for outcome in _as_they_end(client, cohort, sessions, attempt):
             outcomes.append(outcome)
             if outcome.about_locks:
                 locks.report(outcome.about_locks)
             text = f"{len(outcomes)}/{len(sessions)} {outcome.session.name}: {outcome.state}. {outcome.message}"
             log.log(logging.WARNING if outcome.state == FAILED else logging.INFO, text.strip())
     return outcomes
+
+
+def _share_cores(workers: int | None, threads: int | None, n_sessions: int) -> tuple[int, int]:
+    """The local workers, and the threads of each, where the user left them open."""
+    available = cores.available()
+    if not workers:
+        workers = max(1, min(available // (threads or 1), _MOST_WORKERS))
+    workers = min(workers, n_sessions)
+    if not threads:
+        threads = min(cores.threads_asked_for() or available, max(1, available // workers))
+    return workers, threads
+
+
+def _as_they_end(client: Any, cohort: Cohort, sessions: Sequence[Session], attempt: _Attempt) -> Iterator[Outcome]:
+    from distributed import CancelledError, KilledWorker, as_completed
+
+    pending = {}
+    completed = as_completed(loop=client.loop)
+    given_up: Counter[Session] = Counter()  # by Dask
+
+    def submit(session: Session) -> None:
+        future = client.submit(_on_worker, cohort, session, attempt, pure=False)
+        pending[future] = session
+        completed.add(future)
+
+    for session in sessions:
+        submit(session)
+    for future in completed:
+        session = pending.pop(future)
+        try:
+            outcome = attempt.ledger.outcome(session) or future.result()
+        except KilledWorker:
+            given_up[session] += 1
+            # Dask gives up only after a death. Deaths that no begun session accounts for must not go on for ever.
+            if given_up[session] <= TRIES or given_up[session] <= TRIES + attempt.ledger.unfinished():
+                submit(session)
+                continue
+            outcome = failure(cohort, session, "Workers keep dying before they begin it. See the cluster's logs.")
+        except (Exception, CancelledError) as error:
+            outcome = failure(cohort, session, f"The cluster did not finish it ({error!r}). Run it again.")
+        finally:
+            future.release()  # or Dask would compute it again when the worker that holds its result dies
+        yield outcome
 
 
 @contextlib.contextmanager
@@ -102,7 +131,7 @@ def _client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
             local = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": logging.ERROR}
             cluster = stack.enter_context(LocalCluster(n_workers=workers, threads_per_worker=1, **local))
         try:
-            client = stack.enter_context(Client(scheduler or cluster, timeout=20, set_as_default=False))
+            client = stack.enter_context(Client(scheduler or cluster, timeout=_CONNECT_TIMEOUT, set_as_default=False))
         except (OSError, ValueError) as error:
             raise InputError(f"No Dask scheduler answers at {scheduler} ({error}). Check --scheduler.") from error
         if not client.nthreads():
@@ -110,27 +139,25 @@ def _client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         yield client
 
 
-def _on_worker(
-    cohort: Cohort, session: Session, ledger: Ledger, attempt: str, cache: str, threads: int | None, version: str
-) -> Outcome:
+def _on_worker(cohort: Cohort, session: Session, attempt: _Attempt) -> Outcome:
     from distributed import get_worker
 
     from sbi_dmri._runtime.devices import use_threads
 
-    if version != __version__ or not (cohort.root.is_dir() and cohort.out.is_dir()):
-        cause = f"A worker does not see {cohort.root} and {cohort.out}, or has another version than {version}."
+    if attempt.version != __version__ or not (cohort.root.is_dir() and cohort.out.is_dir()):
+        cause = f"A worker does not see {cohort.root} and {cohort.out}, or has another version than {attempt.version}."
         return Outcome(session, FAILED, f"{cause} Give all the same file system and installation.")
     with _ONE_AT_A_TIME:
-        if outcome := ledger.outcome(session):  # its worker died before the client heard
+        if outcome := attempt.ledger.outcome(session):  # its worker died before the client heard
             return outcome
-        if not ledger.begin(session):
+        if not attempt.ledger.begin(session):
             cause = f"{TRIES} workers died while fitting it, most likely for lack of memory."
             return failure(cohort, session, f"{cause} Give fewer --workers, or workers with more memory.")
-        os.environ[VARIABLE] = cache  # one cache for all, so that a posterior is trained once
+        os.environ[VARIABLE] = attempt.cache  # one cache for all, so that a posterior is trained once
         logging.getLogger("sbi_dmri").setLevel(logging.ERROR)  # warnings go into each record and the group's page
-        use_threads(threads or get_worker().state.nthreads)
+        use_threads(attempt.threads or get_worker().state.nthreads)
         locks.reported.clear()  # a worker outlives the command
-        outcome = replace(process(cohort, session, attempt), about_locks="".join(locks.reported))
-        ledger.end(outcome)
+        outcome = replace(process(cohort, session, attempt.name), about_locks="".join(locks.reported))
+        attempt.ledger.end(outcome)
         gc.collect()  # figures refer to themselves, and would otherwise pile up with their arrays
         return outcome

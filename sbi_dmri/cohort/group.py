@@ -1,114 +1,104 @@
-"""What belongs to the whole derivative dataset: its description, one table, and the page that shows outliers."""
+"""The summary of all sessions: one table of regions, and the page that shows outliers."""
 
-import json
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sbi_dmri._version import __version__
-from sbi_dmri.cohort.session import FAILED, Cohort, Outcome, finished
-from sbi_dmri.errors import InputError
-from sbi_dmri.io.bids import dataset as bids
-from sbi_dmri.io.output.atomic import STAGING, replacing
-from sbi_dmri.io.output.folder import write_json
+from sbi_dmri.cohort.session import FAILED, Outcome, finished
+from sbi_dmri.io import bids
+from sbi_dmri.io.output.atomic import replacing
 
-OUTLIER, FEWEST = 3.5, 5  # robust standard deviations from the median; scans
-_DESCRIPTION, _NAME = "dataset_description.json", "sbi-dmri"
-_IGNORED = ("run.json", "*.html", "*regions.tsv", "*regions.npz", "*_dwimap.*", "logs/")
+_OUTLIER_SCORE = 3.5  # robust standard deviations from the median; judgement
+_FEWEST_SCANS = 5  # for any to be called an outlier; judgement
+_DEVIATIONS_PER_MAD = 1.4826  # 1 / Φ⁻¹(3/4), for normal data
+# Floors on the deviation, so that nothing stands out of a very uniform group by a hair.
+_LEAST_RELATIVE_DEVIATION = 0.02  # of the median; judgement
+_LEAST_DEVIATION = 0.002  # in the measure's own unit; judgement
 
-
-def prepare(cohort: Cohort, model: str) -> None:
-    """Claim the output folder, unless it holds something else."""
-    out, described = cohort.out, cohort.out / _DESCRIPTION
-    if out.is_file() or (
-        out.is_dir() and any(not path.name.startswith((STAGING, ".bidsignore")) for path in out.iterdir())
-    ):
-        try:
-            made_by = json.loads(described.read_text(encoding="utf-8"))["GeneratedBy"][0]
-        except (OSError, ValueError, LookupError, TypeError):
-            made_by = {}
-        if not isinstance(made_by, dict) or made_by.get("Name") != _NAME:
-            raise InputError(f"{out} holds something that `cohort` did not write. Choose another OUT_DIR.")
-        if made_by.get("Model") not in (None, model) and not cohort.overwrite:
-            raise InputError(f"{out} holds maps of {made_by['Model']}. Choose another OUT_DIR, or add --overwrite.")
-    description: dict[str, Any] = {
-        "Name": "Posterior maps of microstructure",
-        "BIDSVersion": "1.10.0",
-        "DatasetType": "derivative",
-    }
-    generator = {"Name": _NAME, "Version": __version__, "Model": model}
-    description |= {"DatasetLinks": {bids.SOURCE: cohort.root.as_uri()}}
-    with replacing(described) as file:
-        write_json(file, description | {"GeneratedBy": [generator], "SourceDatasets": [{"URL": cohort.root.as_uri()}]})
-    if not (out / ".bidsignore").exists():
-        with replacing(out / ".bidsignore") as file:
-            file.write_text("\n".join(_IGNORED) + "\n")
+Scan = dict[str, Any]  # its entry in its session's record, and what the page needs besides
 
 
-def summarise(cohort: Cohort, outcomes: Sequence[Outcome]) -> list[str]:
+def summarise(out: Path, outcomes: Sequence[Outcome]) -> list[str]:
     """Of every session that has a result, whichever run made it. Returns those left out, whose last attempt failed."""
-    from sbi_dmri.plots.group import strips
-    from sbi_dmri.report.page import render
-
-    logs = sorted((cohort.out / "logs").glob("sub-*.txt"))
-    failures = {path.stem: path.read_text(encoding="utf-8", errors="replace").partition("\n")[0] for path in logs}
-    failures |= {outcome.session.name: outcome.message for outcome in outcomes if outcome.state == FAILED}
-    scans = []
-    for session in bids.sessions(cohort.out):
-        if session.name not in failures and (record := finished(cohort.out / session.folder)):
-            for stem, scan in record["scans"].items():
-                report = session.folder / f"{scan['prefix']}_report.html"
-                link = report.as_posix() if report.name in record["files"] else None
-                scans.append(scan | {"name": stem, "session": session, "link": link, "settings": record["settings"]})
-    with replacing(cohort.out / "regions.tsv") as file:
-        _write_table(file, cohort.out, scans)
-    measures = {key: _measure(scans, key) for key in dict.fromkeys(key for scan in scans for key in scan["figures"])}
-    scores = {key: robust_scores(values) for key, values in measures.items()}
-    for index, scan in enumerate(scans):
-        scan.setdefault("repairs", [])  # which the first release did not record
-        scan["outlying"] = [key for key, score in scores.items() if abs(score[index]) > OUTLIER]
-    for key, label in (("shells", "protocol"), ("posterior", "posterior"), ("settings", "options")):
-        usual = Counter(str(scan[key]) for scan in scans).most_common(1)
-        for scan in scans:
-            scan.setdefault("differs", []).extend([label] * (str(scan[key]) != usual[0][0]))
-    figure = strips(measures, scores, [scan["name"] for scan in scans], OUTLIER) if scans else None
-    page = render("group.html", scans=scans, failures=failures, measures=list(measures), figure=figure, fewest=FEWEST)
-    with replacing(cohort.out / "group.html") as file:
+    failures = _failures(out, outcomes)
+    scans = [scan for session in bids.sessions(out) if session.name not in failures for scan in _scans(out, session)]
+    with replacing(out / "regions.tsv") as file:
+        _write_table(file, out, scans)
+    page = _page(scans, failures)
+    with replacing(out / "group.html") as file:
         file.write_text(page, encoding="utf-8", errors="backslashreplace")
     return sorted(failures)
 
 
-def robust_scores(values: np.ndarray) -> np.ndarray:
-    """Distances from the median, in standard deviations as the median absolute deviation gives them.
+def _failures(out: Path, outcomes: Sequence[Outcome]) -> dict[str, str]:
+    """The message of each session that failed, now or earlier. Logs alone would miss those of a full disk."""
+    logs = sorted((out / "logs").glob("sub-*.txt"))
+    logged = {path.stem: path.read_text(encoding="utf-8", errors="replace").partition("\n")[0] for path in logs}
+    return logged | {outcome.session.name: outcome.message for outcome in outcomes if outcome.state == FAILED}
 
-    That is taken as at least 2% of the median, and 0.002, so that nothing stands out of a very uniform group by a hair.
-    """
-    if np.isfinite(values).sum() < FEWEST:
+
+def _scans(out: Path, session: bids.Session) -> list[Scan]:
+    record = finished(out / session.folder)
+    if record is None:
+        return []
+    scans = []
+    for stem, entry in record["scans"].items():
+        report = session.folder / f"{entry['prefix']}_report.html"
+        link = report.as_posix() if report.name in record["files"] else None
+        entry.setdefault("repairs", [])  # which the first release did not record
+        scans.append(entry | {"name": stem, "session": session, "link": link, "settings": record["settings"]})
+    return scans
+
+
+def _page(scans: list[Scan], failures: dict[str, str]) -> str:
+    from sbi_dmri.plots.group import strips
+    from sbi_dmri.report.page import render
+
+    names = list(dict.fromkeys(name for scan in scans for name in scan["figures"]))
+    measures = {name: np.array([scan["figures"].get(name) for scan in scans], float) for name in names}
+    scores = {name: _robust_scores(values) for name, values in measures.items()}
+    for index, scan in enumerate(scans):
+        scan["outlying"] = [name for name in names if abs(scores[name][index]) > _OUTLIER_SCORE]
+        scan["differs"] = []
+    for key, label in (("shells", "protocol"), ("posterior", "posterior"), ("settings", "options")):
+        for scan in _unlike_most(scans, key):
+            scan["differs"].append(label)
+    figure = strips(measures, scores, [scan["name"] for scan in scans], _OUTLIER_SCORE) if scans else None
+    return render("group.html", scans=scans, failures=failures, measures=names, figure=figure, fewest=_FEWEST_SCANS)
+
+
+def _unlike_most(scans: list[Scan], key: str) -> list[Scan]:
+    counts = Counter(str(scan[key]) for scan in scans)
+    usual = max(counts, key=counts.__getitem__, default=None)
+    return [scan for scan in scans if str(scan[key]) != usual]
+
+
+def _robust_scores(values: np.ndarray) -> np.ndarray:
+    """Modified z-scores, (x − median) / (1.4826 MAD), of [scans]; 0 where a value is missing."""
+    if np.isfinite(values).sum() < _FEWEST_SCANS:
         return np.zeros(len(values))
     median = np.nanmedian(values)
-    return np.nan_to_num(values - median) / max(
-        1.4826 * np.nanmedian(np.abs(values - median)), 0.02 * abs(median), 0.002
-    )
+    deviation = _DEVIATIONS_PER_MAD * np.nanmedian(np.abs(values - median))
+    return np.nan_to_num(values - median) / max(deviation, _LEAST_RELATIVE_DEVIATION * abs(median), _LEAST_DEVIATION)
 
 
-def _measure(scans: Sequence[Mapping[str, Any]], key: str) -> np.ndarray:
-    return np.array([scan["figures"].get(key) for scan in scans], float)
-
-
-def _write_table(path: Path, out: Path, scans: Sequence[Mapping[str, Any]]) -> None:
-    """Sessions that an earlier release fitted lack the last columns."""
-    tables = [out / scan["session"].folder / f"{scan['prefix']}_regions.tsv" for scan in scans]
+def _write_table(path: Path, out: Path, scans: list[Scan]) -> None:
+    """The scans' tables, one below the other. Those that an earlier release wrote lack the last columns."""
+    sources = [out / scan["session"].folder / f"{scan['prefix']}_regions.tsv" for scan in scans]
+    widest = max(map(_heading, sources), key=len, default="")
     with path.open("w", encoding="utf-8", newline="") as table:
-        widest = max(map(_heading, tables), key=len, default="")
-        table.write(f"participant_id\tsession_id\tscan\tmodel\t{widest}\n" * bool(scans))
-        for scan, source in zip(scans, tables, strict=True):
-            session, (heading, *rows) = scan["session"], source.read_text("utf-8").split("\n")[:-1]
+        if scans:
+            table.write(f"participant_id\tsession_id\tscan\tmodel\t{widest}\n")
+        for scan, source in zip(scans, sources, strict=True):
+            session = scan["session"]
+            session_id = f"ses-{session.session}" if session.session else "n/a"
+            labels = f"sub-{session.subject}\t{session_id}\t{scan['name']}\t{scan['model']}"
+            heading, *rows = source.read_text("utf-8").split("\n")[:-1]
             missing = "\tn/a" * (widest.count("\t") - heading.count("\t"))
-            labels = f"sub-{session.subject}\t{f'ses-{session.session}' if session.session else 'n/a'}\t{scan['name']}"
-            table.writelines(f"{labels}\t{scan['model']}\t{row}{missing}\n" for row in rows)
+            table.writelines(f"{labels}\t{row}{missing}\n" for row in rows)
 
 
 def _heading(table: Path) -> str:

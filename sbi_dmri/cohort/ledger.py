@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sbi_dmri.cohort.session import Outcome
-from sbi_dmri.io.bids.dataset import Session
+from sbi_dmri.io.bids import Session
 
-TRIES = 3
+TRIES = 3  # at one session, each ended by its worker's death; judgement
 
 
 @dataclass(frozen=True)

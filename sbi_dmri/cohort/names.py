@@ -12,7 +12,8 @@ def rename_all(plain: Path, folder: Path, prefix: str) -> None:
     files = {path.relative_to(plain) for path in plain.rglob("*") if path.is_file()}
     for path in sorted(files):
         name = bids_name(path)
-        if path.suffix == ".json" and (image := path.with_suffix(".nii.gz")) in files:  # its sidecar
+        image = path.with_suffix(".nii.gz")
+        if path.suffix == ".json" and image in files:  # its sidecar
             name = bids_name(image).removesuffix(".nii.gz") + ".json"
         target = folder / f"{prefix}_{name}"
         if target.exists():
@@ -30,9 +31,14 @@ def bids_name(path: Path) -> str:
     name, _, extension = path.name.partition(".")
     if extension != "nii.gz":
         return path.name
-    if path.parent.name == "posterior":
-        parameter, _, statistic = name.rpartition("_")
-        return f"param-{label(parameter)}_desc-{statistic}_dwimap.nii.gz"
-    if path.parent.name == "qc":
-        return f"desc-{label(name)}_dwimap.nii.gz"
-    return f"param-{label(name)}{f'_desc-{path.parent.name}' if path.parent.name else ''}_dwimap.nii.gz"
+    match path.parent.name:
+        case "":
+            entities = f"param-{label(name)}"
+        case "posterior":
+            parameter, _, statistic = name.rpartition("_")
+            entities = f"param-{label(parameter)}_desc-{statistic}"
+        case "qc":
+            entities = f"desc-{label(name)}"
+        case folder:
+            entities = f"param-{label(name)}_desc-{folder}"
+    return f"{entities}_dwimap.nii.gz"

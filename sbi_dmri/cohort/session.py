@@ -1,33 +1,28 @@
 """One session of one subject. Any number of attempts at it, even at once, leave one whole result."""
 
 import contextlib
-import glob
-import hashlib
-import json
 import traceback
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from sbi_dmri._runtime.locks import lock
 from sbi_dmri._version import __version__
+from sbi_dmri.cohort.fingerprint import hashed, source_files, stamp
+from sbi_dmri.cohort.inputs import files_of
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.bids import dataset as bids
-from sbi_dmri.io.bids.filters import Filter
-from sbi_dmri.io.companions import companions
-from sbi_dmri.io.gradients.reading import Tables, located
-from sbi_dmri.io.gradients.sources import NO_BVECS, preferring_rotated
+from sbi_dmri.io import bids
 from sbi_dmri.io.jobs import FitOptions, ScanFiles
-from sbi_dmri.io.names import sibling
 from sbi_dmri.io.output.atomic import replacing
 from sbi_dmri.io.output.folder import output_folder, whole_record
-from sbi_dmri.io.tables.labels import names_beside
 
-FITTED, SKIPPED, FAILED = "fitted", "up to date", "failed"
+FITTED = "fitted"
+SKIPPED = "up to date"
+FAILED = "failed"
+
 # Writes one acquisition's files into a folder, and returns its entry for the group's page.
 Fitter = Callable[[bids.Acquisition, ScanFiles, FitOptions, Path], dict[str, Any]]
-_TEMPLATES = ("mask", "sigma", "ventricles", "labels", "label_names", "grad_dev")
 
 
 @dataclass(frozen=True)
@@ -40,7 +35,7 @@ class Cohort:
     options: FitOptions
     fit: Fitter
     overwrite: bool = False
-    selection: Filter = field(default_factory=Filter)
+    selection: bids.Filter = field(default_factory=bids.Filter)
 
     @property
     def locks(self) -> Path:
@@ -90,16 +85,15 @@ def finished(folder: Path) -> dict[str, Any] | None:
 
 def _process(cohort: Cohort, session: bids.Session, attempt: str) -> Outcome:
     acquisitions = bids.acquisitions(cohort.root, session, cohort.selection)
-    scans = [_scan_files(cohort, session, acquisition) for acquisition in acquisitions]
+    scans = [files_of(acquisition, session, cohort.scans) for acquisition in acquisitions]
     out = cohort.out / session.folder
     earlier = finished(out) or {}
-    paths = _sources(cohort, acquisitions, scans)
-    sources = {name: _stamp(path, earlier.get("sources", {}).get(name)) for name, path in paths.items()}
-    settings = _hashed([__version__, asdict(cohort.options), asdict(cohort.scans)])
-    contents = {name: stamp["sha256"] for name, stamp in sources.items()}
-    fingerprint = _hashed(
-        [settings, contents, [[acquisition.stem, len(acquisition.images)] for acquisition in acquisitions]]
-    )
+    paths = source_files(cohort.root, cohort.options, acquisitions, scans)
+    sources = {name: stamp(path, earlier.get("sources", {}).get(name)) for name, path in paths.items()}
+    settings = hashed([__version__, asdict(cohort.options), asdict(cohort.scans)])
+    contents = {name: source["sha256"] for name, source in sources.items()}
+    grouping = [[acquisition.stem, len(acquisition.images)] for acquisition in acquisitions]
+    fingerprint = hashed([settings, contents, grouping])
     if earlier.get("fingerprint") == fingerprint and (not cohort.overwrite or earlier["attempt"] == attempt):
         return Outcome(session, SKIPPED)
 
@@ -115,75 +109,20 @@ def _process(cohort: Cohort, session: bids.Session, attempt: str) -> Outcome:
                 raise InputError(
                     f"{error} To fit the session without {acquisition.stem}, use --bids-filter-file."
                 ) from error
-    message = f"{sum(len(scan['warnings']) for scan in record['scans'].values())} warning(s)"
-    if earlier and earlier["settings"] != settings:
+    return Outcome(session, FITTED, _summary(cohort, record, earlier, acquisitions))
+
+
+def _summary(
+    cohort: Cohort, record: dict[str, Any], earlier: dict[str, Any], acquisitions: list[bids.Acquisition]
+) -> str:
+    n_warnings = sum(len(scan["warnings"]) for scan in record["scans"].values())
+    message = f"{n_warnings} warning(s)"
+    if earlier and earlier["settings"] != record["settings"]:
         message += ". It replaces a result that had other options, or another version"
-        if _has_regions(earlier) and not cohort.scans.labels:
+        had_regions = any(name.endswith(".npz") for name in earlier["files"])
+        if had_regions and not cohort.scans.labels:
             message += "; that had regions, which `study` needs, so give --labels again to keep them"
-    if apart := [each.stem for each in acquisitions if any(f.code == "runs_apart" for f in each.findings)]:
+    apart = [each.stem for each in acquisitions if any(finding.code == "runs_apart" for finding in each.findings)]
+    if apart:
         message += f". Fitted apart, since their grids differ: {', '.join(apart)}."
-    return Outcome(session, FITTED, message)
-
-
-def _has_regions(record: dict[str, Any]) -> bool:
-    return any(name.endswith(".npz") for name in record["files"])
-
-
-def _hashed(facts: object) -> str:
-    return hashlib.sha256(json.dumps(facts, sort_keys=True, default=str).encode()).hexdigest()
-
-
-def _scan_files(cohort: Cohort, session: bids.Session, acquisition: bids.Acquisition) -> ScanFiles:
-    def filled(template: Any) -> Any:
-        text = str(template).replace("{subject}", session.subject).replace("{session}", session.session)
-        return type(template)(text) if isinstance(template, str | Path) else template
-
-    given = {name: filled(value) for name, value in vars(cohort.scans.tables[0]).items() if value}
-    tables = [_run_tables(*run, given) for run in zip(acquisition.images, acquisition.tables, strict=True)]
-    others = {name: filled(getattr(cohort.scans, name)) for name in _TEMPLATES}
-    others["mask"] = others["mask"] or acquisition.mask
-    return replace(cohort.scans, dwi=acquisition.images, tables=tables, **others)
-
-
-def _run_tables(image: Path, inherited: Tables, given: dict[str, Any]) -> Tables:
-    """What neither names is left open, so that it is found beside the image just as `fit` finds it."""
-    if "grad" in given:
-        return replace(Tables(sidecars=inherited.sidecars), **given)
-    tables = replace(preferring_rotated(inherited, image), **given)
-    if inherited.bval and not (located(tables, image).bvec or sibling(image, "b")):
-        raise InputError(
-            f"{image} has b-values but no .bvec, beside it or above it. Add one; or, if its volumes are direction "
-            f"averages, give --bvec {NO_BVECS}."
-        )
-    return tables
-
-
-def _sources(cohort: Cohort, acquisitions: list[bids.Acquisition], scans: list[ScanFiles]) -> dict[str, Path]:
-    """Every file that the result depends on; those of the dataset are named from its root, so that it can move."""
-    checkpoint = cohort.options.checkpoint
-    named: list[Any] = [checkpoint, checkpoint and checkpoint / "posterior.safetensors"]
-    named.append((cohort.options.model or "").rpartition(":")[0])
-    for image in (cohort.root / path for acquisition in acquisitions for path in acquisition.sources):
-        # Tables beside an image may be read without being named, such as a .b to compare with the .bvec.
-        named += sorted(image.parent.glob(f"{glob.escape(image.name.partition('.')[0])}.*"))
-    for files in scans:
-        named += [
-            *files.dwi,
-            *(path for image in files.dwi for path in companions(image)),
-            *(getattr(files, name) for name in _TEMPLATES),
-            files.labels and names_beside(files.labels),
-        ]
-        for tables in map(located, files.tables, files.dwi):
-            named += [*vars(tables).values(), *tables.sidecars]
-    paths = [Path(name) for name in named if isinstance(name, str | Path) and Path(name).is_file()]
-    return {str(path.relative_to(cohort.root) if path.is_relative_to(cohort.root) else path): path for path in paths}
-
-
-def _stamp(path: Path, earlier: dict[str, Any] | None) -> dict[str, Any]:
-    """Its content's hash, which is not computed again for a file that nothing has touched."""
-    status = path.stat()
-    seen = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
-    if earlier and earlier["seen"] == seen:
-        return earlier
-    with path.open("rb") as file:
-        return {"seen": seen, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+    return message

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sbi_dmri.findings import announce, sentences
-from sbi_dmri.io.gradients.deviations import deviations_of
+from sbi_dmri.io.deviations import deviations_of
+from sbi_dmri.io.gradients import tables_per_image
 from sbi_dmri.io.gradients.sources import PathLike
-from sbi_dmri.io.scan import StoredScan, read_scan, tables_per_image
+from sbi_dmri.io.scan import StoredScan, read_scan
 from sbi_dmri.scan.gains import run_gains
 
 
@@ -29,9 +30,11 @@ class LoadedScan:
         self.signal: np.ndarray = scan.series.whole()
         if (gains != 1).any():
             self.signal /= gains.astype(np.float32)
-        self.protocol, self.affine = scan.protocol, scan.grid.header.get_best_affine()
-        self.warnings, self._inner = sentences(scan.findings), scan
+        self.protocol = scan.protocol
+        self.affine = scan.grid.header.get_best_affine()
+        self.warnings = sentences(scan.findings)
         self.inferred = scan.inferred + [finding.message for finding in announce(notes)]
+        self._inner = scan
 
     def __repr__(self) -> str:
         return f"LoadedScan({self.signal.shape}, {self.protocol!r})"
@@ -62,4 +65,5 @@ def load_scan(
     given |= {"small_delta": small_delta, "big_delta": big_delta, "te": te}
     options = {name: [value] for name, value in given.items() if value is not None}
     scan = read_scan(paths, tables_per_image(len(paths), **options), max_b, b0_threshold)
-    return LoadedScan(scan, deviations_of(paths, None if grad_dev is None else Path(grad_dev), scan, None)[1])
+    _, field = deviations_of(paths, None if grad_dev is None else Path(grad_dev), scan, mask=None)
+    return LoadedScan(scan, field)

@@ -12,8 +12,8 @@ from distributed import LocalCluster
 from sbi_dmri.cohort.cluster import run_sessions
 from sbi_dmri.cohort.ledger import TRIES
 from sbi_dmri.cohort.session import FAILED, FITTED, Cohort
-from sbi_dmri.io.bids import dataset as bids
-from sbi_dmri.io.gradients.reading import Tables
+from sbi_dmri.io import bids
+from sbi_dmri.io.gradients import Tables
 from sbi_dmri.io.jobs import FitOptions, ScanFiles
 from support.cohorts import write_subject
 

@@ -12,7 +12,7 @@ import pytest
 import sbi_dmri
 from sbi_dmri.cli.console import any_encoding
 from sbi_dmri.cli.main import main
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.posteriors.runs import _progress_bar
 
 COMMANDS = ("demo", "inspect", "fit", "cohort", "compare", "track", "design", "simulate", "diagnose", "train")

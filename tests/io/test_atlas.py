@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from sbi_dmri import Protocol
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.gradients.reading import Tables, write_protocol
+from sbi_dmri.io.gradients import Tables, write_protocol
 from sbi_dmri.io.jobs import ScanFiles, read_inputs
 from sbi_dmri.io.tables.labels import read_names
 

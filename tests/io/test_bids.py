@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from sbi_dmri import InputError
-from sbi_dmri.io.bids import dataset as bids
-from sbi_dmri.io.bids.filters import read_filter
+from sbi_dmri.io import bids
 
 SESSION = bids.Session("1", "")
 
@@ -116,7 +115,7 @@ def test_runs_on_different_grids_are_apart(tmp_path, sizes, expected):
 
 def filtered(root, content):
     (root / "filter.json").write_text(json.dumps(content))
-    return read_filter(root / "filter.json")
+    return bids.read_filter(root / "filter.json")
 
 
 @pytest.mark.parametrize(

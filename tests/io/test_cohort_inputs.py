@@ -8,9 +8,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from sbi_dmri import Protocol
-from sbi_dmri.cli.cohort import _absolute
+from sbi_dmri.cohort.inputs import absolute_files
 from sbi_dmri.cohort.session import FAILED, FITTED, SKIPPED, Cohort, process
-from sbi_dmri.io.bids.dataset import Session
+from sbi_dmri.io.bids import Session
 from sbi_dmri.io.gradients.sources import Tables
 from sbi_dmri.io.jobs import FitOptions, ScanFiles, read_inputs
 
@@ -50,7 +50,7 @@ def run(tmp_path, tables=None, **files):
         return {"warnings": []}
 
     (tmp_path / "out").mkdir(exist_ok=True)
-    scans = ScanFiles([], [_absolute(tables or Tables())], **files)
+    scans = absolute_files(ScanFiles([], [tables or Tables()], **files))
     return process(Cohort(tmp_path / "in", tmp_path / "out", scans, FitOptions(), fit), Session("1", ""), "a"), inputs
 
 

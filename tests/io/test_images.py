@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from sbi_dmri import InputError, Protocol, load_scan
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.io.images.opening import read_all, read_mask
 

@@ -14,8 +14,8 @@ from sbi_dmri.scan import placement
 
 @pytest.mark.parametrize("volumes", [1, 16, 17, 70])
 def test_an_image_that_is_written_and_read_in_parts_is_the_same(volumes, tmp_path, monkeypatch):
-    monkeypatch.setattr(series, "_ROWS", 7)
-    monkeypatch.setattr(maps, "_AT_ONCE", 50)
+    monkeypatch.setattr(series, "_BLOCK_VOXELS", 7)
+    monkeypatch.setattr(maps, "_VALUES_AT_ONCE", 50)
     rng, path = np.random.default_rng(0), tmp_path / "dwi.nii.gz"
     signal, mask = rng.random((5, 6, 4, volumes), np.float32), rng.random((5, 6, 4)) < 0.6
     maps.write_image(path, signal, Grid.plain(mask.shape))

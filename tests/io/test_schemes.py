@@ -10,7 +10,7 @@ from scipy.io import loadmat, savemat
 from scipy.spatial.transform import Rotation
 
 from sbi_dmri import InputError, Protocol
-from sbi_dmri.io.gradients.reading import Tables, read_protocol
+from sbi_dmri.io.gradients import Tables, read_protocol
 
 CLEAN = Protocol.named("coelho_sde")
 B, G = CLEAN.bvals, CLEAN.bvecs * (CLEAN.bvals > 0)[:, None]

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from sbi_dmri import InputError, Protocol
-from sbi_dmri.io.gradients.reading import Tables, read_protocol, write_protocol
-from sbi_dmri.io.tables.text import read_table, read_vector
+from sbi_dmri.io.gradients import Tables, read_protocol, write_protocol
+from sbi_dmri.io.tables.numeric import read_table, read_vector
 
 tables = arrays(float, array_shapes(min_dims=2, max_dims=2, min_side=2), elements=st.floats(-1e4, 1e4))
 

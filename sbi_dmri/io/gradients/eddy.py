@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.names import stem
-from sbi_dmri.io.tables.text import decoded
+from sbi_dmri.io.names import NIFTI_EXTENSIONS, first_file, stem
+from sbi_dmri.io.tables.text import normalised_text
 
 # A value runs up to the next option, since eddy records paths that hold spaces without their quotes.
 _OPTION = re.compile(r"""(?<!\S)--(\w+)=["']?(.*?)["']?(?=\s+--?[A-Za-z]|\s*$)""", re.MULTILINE)
@@ -15,7 +15,7 @@ _OPTION = re.compile(r"""(?<!\S)--(\w+)=["']?(.*?)["']?(?=\s+--?[A-Za-z]|\s*$)""
 def _output(image: Path, *suffixes: str) -> Path | None:
     """eddy appends to its --out as it was typed, which may be with the image's extension."""
     names = [f"{base}.eddy_{suffix}" for suffix in suffixes for base in (stem(image), image.name)]
-    return next((path for name in names if (path := image.parent / name).is_file()), None)
+    return first_file(image.parent, names)
 
 
 def rotated_bvecs(image: Path) -> Path | None:
@@ -27,18 +27,18 @@ def recorded_input(image: Path, option: str) -> Path | None:
     """The file that eddy was given as `option`, if it is still where it lay relative to eddy's output."""
     record = _output(image, "command_txt", "values_of_all_input_parameters")
     try:
-        options = dict(_OPTION.findall(decoded(record))) if record else {}
+        options = dict(_OPTION.findall(normalised_text(record))) if record else {}
     except InputError:
         return None
     if option not in options or "out" not in options:
         return None
-    given, out = Path(options[option]), Path(options["out"])
+    given = Path(options[option])
+    out = Path(options["out"])
     if given.is_absolute() == out.is_absolute():
         # Not the absolute path itself, which may by now hold another subject's file.
         given = Path(os.path.relpath(given, out.parent))
     path = Path(os.path.normpath(image.parent / given))
-    candidates = [path.parent / f"{path.name}{extension}" for extension in ("", ".nii.gz", ".nii")]
-    return next((candidate for candidate in candidates if candidate.is_file()), None)
+    return first_file(path.parent, [path.name + extension for extension in ("", *NIFTI_EXTENSIONS)])
 
 
 def input_bvals(image: Path) -> Path | None:

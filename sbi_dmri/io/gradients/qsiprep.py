@@ -10,13 +10,13 @@ import nibabel as nib
 import numpy as np
 
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.gradients.sidecars import read_sidecar
 from sbi_dmri.io.names import stem
+from sbi_dmri.io.tables.text import read_json_object
 
 _NAME = re.compile(r"sub-.*_desc-preproc(_[a-z]+-[^_]+)*_dwi")
 _ITS_OTHER_FILES = ("_dwi.b_table.txt", "_dwiqc.json", "_desc-ImageQC_dwi.csv", "_desc-SliceQC_dwi.json")
 _ITS_FOLDER = re.compile(r"qsiprep([-_]?v?\d[\w.]*)?", re.IGNORECASE)
-_LEVELS = 3  # dwi, the session and the subject
+_SUBJECT_DEPTH = 3  # folders above an image, at most: dwi, the session and the subject
 
 
 def authorship(image: Path, affine: np.ndarray) -> Literal["certain", "possible", "no"]:
@@ -41,22 +41,25 @@ def authorship(image: Path, affine: np.ndarray) -> Literal["certain", "possible"
 
 def description(image: Path) -> Path | None:
     """The dataset_description.json of its dataset, for an image that is named as preprocessed."""
-    candidates = (folder / "dataset_description.json" for folder in _folders(image))
-    return next(filter(Path.is_file, candidates), None) if _NAME.fullmatch(stem(image)) else None
+    if not _NAME.fullmatch(stem(image)):
+        return None
+    return next(filter(Path.is_file, (folder / "dataset_description.json" for folder in _folders(image))), None)
 
 
 def _folders(image: Path) -> Sequence[Path]:
     """From the image's own up to its dataset's. Those above may be the raw data's, or hold several pipelines."""
     parents = Path(os.path.normpath(image.absolute())).parents  # unresolved: DataLad links into its annex
-    names, subject = [folder.name for folder in parents[:_LEVELS]], image.name.partition("_")[0]
-    return parents[: names.index(subject) + 2 if subject in names else 1]
+    names = [folder.name for folder in parents[:_SUBJECT_DEPTH]]
+    subject = image.name.partition("_")[0]
+    root = names.index(subject) + 1 if subject in names else 0
+    return parents[: root + 1]
 
 
 def _pipeline(image: Path) -> str:
     """In lower case; empty if none is named. BIDS lists the last one to have run first."""
     path = description(image)
     try:
-        fields = read_sidecar(path) if path else {}
+        fields = read_json_object(path) if path else {}
     except InputError:
         return ""
     entry = fields.get("GeneratedBy") or fields.get("PipelineDescription")

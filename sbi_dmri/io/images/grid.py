@@ -9,11 +9,16 @@ import numpy as np
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding, announce, note
 
-_GRID_TOLERANCE = 0.02  # of a voxel, anywhere in the image
-_MAP_TOLERANCE = 0.1  # for masks and maps, whose headers other tools have rounded
-_MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
-_VOXEL_RANGE = (0.0099, 100.0)  # mm; no diffusion scan's shortest edge is outside it
-_TEMPLATE_CODES = (3, 4, 5)  # Talairach, MNI 152, and any other
+# How far any voxel of one image may lie from the same voxel of another.
+_GRID_TOLERANCE = 0.02  # voxels; judgement
+_MAP_TOLERANCE = 0.1  # voxels; judgement, for masks and maps, whose headers other tools have rounded
+_HEADER_ROUNDING = 1e-4  # voxels; judgement, since headers are in single precision
+
+_SHORTEST_EDGE = 0.0099  # mm; judgement: no diffusion scan has finer voxels than 10 µm
+_LONGEST_EDGE = 100.0  # mm; judgement
+_MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # by NIfTI's codes for metres and microns
+_TEMPLATE_CODES = (3, 4, 5)  # NIfTI's for Talairach, MNI 152, and any other
+_NIFTI_1_LONGEST = 2**15 - 1  # voxels along an axis; its header holds them as int16
 
 
 class OtherGridError(InputError):
@@ -28,7 +33,7 @@ class Grid:
     header: nib.Nifti1Header
 
     @classmethod
-    def plain(cls, shape: tuple[int, ...], affine: np.ndarray | None = None) -> "Grid":
+    def plain(cls, shape: tuple[int, ...], affine: np.ndarray | None = None, is_oriented: bool = True) -> "Grid":
         """For data that came from no NIfTI file; 2 mm voxels unless there is an `affine`."""
         shape = (*shape, 1, 1, 1)[:3]
         header = header_for(shape)
@@ -37,17 +42,24 @@ class Grid:
         header.set_qform(affine, "scanner")
         header.set_sform(affine, "scanner")
         header.set_xyzt_units("mm")
+        if not is_oriented:
+            header["qform_code"] = header["sform_code"] = 0
         return cls(shape, header)
 
     @property
+    def unit_code(self) -> int:
+        """NIfTI's for the unit of length. The higher bits of its field are for time."""
+        return int(self.header["xyzt_units"]) % 8
+
+    @property
     def stated_mm_per_unit(self) -> float:
-        return _MM_PER_UNIT.get(int(self.header["xyzt_units"]) % 8, 1.0)
+        return _MM_PER_UNIT.get(self.unit_code, 1.0)
 
     @property
     def mm_per_unit(self) -> float:
         """As the header states, unless no scan has such voxels: then they are in mm, and the unit is a slip."""
         edge = self.stated_mm_per_unit * nib.affines.voxel_sizes(self.header.get_best_affine()).min()
-        return self.stated_mm_per_unit if _VOXEL_RANGE[0] <= edge <= _VOXEL_RANGE[1] else 1.0
+        return self.stated_mm_per_unit if _SHORTEST_EDGE <= edge <= _LONGEST_EDGE else 1.0
 
     @property
     def affine(self) -> np.ndarray:
@@ -60,8 +72,12 @@ class Grid:
         Many tools keep the numbers of the scan that they make a mask from, and drop its unit. The two readings
         differ a thousandfold or not at all.
         """
-        readings = other.affine, _scaled(other.header.get_best_affine(), self.mm_per_unit)
-        return min(readings, key=lambda affine: abs(np.linalg.slogdet(np.linalg.solve(self.affine, affine))[1]))
+
+        def log_volume_ratio(affine: np.ndarray) -> float:
+            return abs(np.linalg.slogdet(np.linalg.solve(self.affine, affine))[1])
+
+        in_our_unit = _scaled(other.header.get_best_affine(), self.mm_per_unit)
+        return min(other.affine, in_our_unit, key=log_volume_ratio)
 
     @property
     def is_template(self) -> bool:
@@ -78,11 +94,13 @@ class Grid:
 
         That it lies slightly off the grid is added to `findings`, or else logged.
         """
-        steps = np.linalg.solve(self.affine, self.affine_of(other))
-        turn = nib.orientations.io_orientation(steps if self.known_affine is not None else np.eye(4))
-        affine = self.affine_of(other) @ nib.orientations.inv_ornt_aff(turn, other.shape)
-        turned = Grid.plain(tuple(other.shape[axis] for axis in np.argsort(turn[:, 0])), affine)
-        mm, voxels = self.require(turned, path, _MAP_TOLERANCE)
+        affine = self.affine_of(other)
+        to_our_voxels = np.eye(4) if self.known_affine is None else np.linalg.solve(self.affine, affine)
+        turn = nib.orientations.io_orientation(to_our_voxels)
+        turned_shape = tuple(other.shape[axis] for axis in np.argsort(turn[:, 0]))
+        turned = Grid.plain(turned_shape, affine @ nib.orientations.inv_ornt_aff(turn, other.shape))
+        self.require(turned, path, _MAP_TOLERANCE)
+        mm, voxels = self._largest_offset(turned)
         if voxels <= _GRID_TOLERANCE:
             return turn
         message = (
@@ -96,25 +114,27 @@ class Grid:
             findings.append(finding)
         return turn
 
-    def require(self, other: "Grid", path: Path, tolerance: float = _GRID_TOLERANCE) -> tuple[float, float]:
-        """Refuse the image at `path` unless it lies on this grid. Returns its largest offset, in mm and in voxels."""
-        remedy = "Resample it to the scan's grid."
+    def coincides(self, other: "Grid", tolerance: float = _GRID_TOLERANCE) -> bool:
+        return other.shape == self.shape and self._largest_offset(other)[1] <= tolerance + _HEADER_ROUNDING
+
+    def require(self, other: "Grid", path: Path, tolerance: float = _GRID_TOLERANCE) -> None:
+        """Refuse the image at `path` unless it lies on this grid."""
+        if self.coincides(other, tolerance):
+            return
         if other.shape != self.shape:
             theirs, ours = ("×".join(map(str, grid.shape)) for grid in (other, self))
-            raise OtherGridError(f"{path} is on another grid: it has {theirs} voxels and the scan {ours}. {remedy}")
-        corners = np.array([(*corner, 1) for corner in np.ndindex(2, 2, 2)]) * (
-            *np.maximum(np.array(self.shape) - 1, 1),
-            1,
-        )
-        offsets = (self.affine_of(other) - self.affine)[:3] @ corners.T  # [3, corners]
-        mm, voxels = (
-            float(np.linalg.norm(x, axis=0).max()) for x in (offsets, np.linalg.solve(self.affine[:3, :3], offsets))
-        )
-        if not voxels <= tolerance + 1e-4:  # headers are in single precision
-            raise OtherGridError(
-                f"{path} is on another grid: its affine puts voxels up to {mm:.3g} mm from the scan's. {remedy}"
-            )
-        return mm, voxels
+            difference = f"it has {theirs} voxels and the scan {ours}"
+        else:
+            difference = f"its affine puts voxels up to {self._largest_offset(other)[0]:.3g} mm from the scan's"
+        raise OtherGridError(f"{path} is on another grid: {difference}. Resample it to the scan's grid.")
+
+    def _largest_offset(self, other: "Grid") -> tuple[float, float]:
+        """Between a voxel of this grid and the same of `other`, in mm and in voxels. It is largest at a corner."""
+        last_voxel = np.maximum(np.array(self.shape) - 1, 1)  # so that the thickness of a single slice counts too
+        corners = np.array([(*(last_voxel * ends), 1) for ends in np.ndindex(2, 2, 2)])
+        in_mm = (self.affine_of(other) - self.affine)[:3] @ corners.T  # [3, corners]
+        in_voxels = np.linalg.solve(self.affine[:3, :3], in_mm)
+        return float(np.linalg.norm(in_mm, axis=0).max()), float(np.linalg.norm(in_voxels, axis=0).max())
 
 
 def _scaled(affine: np.ndarray, factor: float) -> np.ndarray:
@@ -122,11 +142,12 @@ def _scaled(affine: np.ndarray, factor: float) -> np.ndarray:
 
 
 def checked_affine(path: Path, affine: np.ndarray) -> np.ndarray:
-    sizes = np.linalg.svd(affine[:3, :3], compute_uv=False) if np.abs(affine).max() < 1e12 else np.zeros(3)
-    if not sizes[2] > max(1e-6 * sizes[0], 1e-12):
-        raise InputError(f"{path}: its affine is singular or not finite. Mend its header, or convert it again.")
-    return affine
+    if np.abs(affine).max() < 1e12:  # which NaN is not
+        largest, _, smallest = np.linalg.svd(affine[:3, :3], compute_uv=False)
+        if smallest > max(1e-6 * largest, 1e-12):
+            return affine
+    raise InputError(f"{path}: its affine is singular or not finite. Mend its header, or convert it again.")
 
 
 def header_for(shape: tuple[int, ...]) -> nib.Nifti1Header:
-    return nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
+    return nib.Nifti1Header() if max(shape) <= _NIFTI_1_LONGEST else nib.Nifti2Header()

@@ -10,16 +10,17 @@ from numpy.typing import DTypeLike
 
 from sbi_dmri.io.images.grid import Grid, header_for
 
-_AT_ONCE = 2**20  # values; putting them in the file's order makes a copy
-_PLACEMENT = (
+_VALUES_AT_ONCE = 2**20  # judgement; putting them in the file's order makes a copy
+_AFFINE_FIELDS = (
     *("qform_code", "sform_code", "srow_x", "srow_y", "srow_z"),
     *("quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y", "qoffset_z"),
 )
 
 
 def write_image(path: Path, data: np.ndarray, grid: Grid) -> None:
+    n_parts = min(data.size // _VALUES_AT_ONCE + 1, data.shape[-1])
     with image_writer(path, data.shape, data.dtype, grid) as write:
-        for part in np.array_split(data, min(data.size // _AT_ONCE + 1, data.shape[-1]), -1):
+        for part in np.array_split(data, n_parts, axis=-1):
             write(part)
 
 
@@ -33,10 +34,10 @@ def image_writer(
     header.set_data_dtype(dtype)
     header.set_data_offset(header.single_vox_offset)
     header.set_slope_inter(1, 0)
-    for name in _PLACEMENT:
+    for name in _AFFINE_FIELDS:
         header[name] = grid.header[name]
     header["pixdim"][:4] = grid.header["pixdim"][:4]
-    header["xyzt_units"] = grid.header["xyzt_units"] % 8  # the spatial unit alone
+    header["xyzt_units"] = grid.unit_code
     path.parent.mkdir(parents=True, exist_ok=True)
     # No time stamp, so that equal maps are equal files.
     with igzip.IGzipFile(path, "wb", compresslevel=1, mtime=0) as file:

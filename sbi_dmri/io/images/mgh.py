@@ -10,7 +10,9 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.io.images.grid import Grid, checked_affine
 from sbi_dmri.io.images.volumes import Image, checked_shape, open_bytes, streamed
 
-SUFFIXES = (".mgz", ".mgh")
+
+def is_mgh(path: Path) -> bool:
+    return path.suffix.lower() in (".mgz", ".mgh")
 
 
 def open_mgh(path: Path) -> Image:
@@ -26,7 +28,5 @@ def open_mgh(path: Path) -> Image:
     *shape, volumes = checked_shape(path, header.get_data_shape(), path, DATA_OFFSET, dtype.itemsize)
     if volumes > 1:  # nothing says which frame the b-vectors of such a series are in
         raise InputError(f"{path}: it has {volumes} volumes, but only atlases and masks can be MGH. Give a NIfTI.")
-    grid = Grid.plain(tuple(shape), checked_affine(path, header.get_affine()))
-    if not is_oriented:
-        grid.header["qform_code"] = grid.header["sform_code"] = 0
+    grid = Grid.plain(tuple(shape), checked_affine(path, header.get_affine()), is_oriented)
     return Image(path, grid, 1, streamed(path, DATA_OFFSET, dtype, math.prod(shape), 1))

@@ -30,17 +30,22 @@ def imaginary_part(path: Path, given: Sequence[Path] = ()) -> Path | None:
     return _other_part(path, "imag", given) if _part(path) == "real" else None
 
 
-def runs(paths: Sequence[Path]) -> dict[int, Path]:
-    """One file for each run, by its place among the `paths`: a pair is known by its real part, or its magnitude."""
-    firsts = {}
+def one_file_per_run(paths: Sequence[Path]) -> dict[int, Path]:
+    """By its place among the `paths`. A pair is known by its first part: the real one, or the magnitude."""
+    stems = [stem(path) for path in paths]
+    files = {}
     for place, path in enumerate(paths):
-        if not (part := _FIRST_PART.get(_part(path))):
-            firsts[place] = path
-        elif _PART.sub(part, stem(path)) not in map(stem, paths):
-            if part == "mag" or not (real := _other_part(path, part, ())):
-                raise InputError(f"{path} is only the part-{_part(path)} of a complex image. Give its part-{part}.")
-            firsts[place] = real
-    return firsts
+        first_part = _FIRST_PART.get(_part(path))
+        if first_part is None:
+            files[place] = path
+        elif _PART.sub(first_part, stem(path)) not in stems:
+            real = _other_part(path, "real", ()) if first_part == "real" else None
+            if real is None:
+                raise InputError(
+                    f"{path} is only the part-{_part(path)} of a complex image. Give its part-{first_part}."
+                )
+            files[place] = real
+    return files
 
 
 def open_run(path: Path, given: Sequence[Path], notes: list[str]) -> Image:
@@ -56,8 +61,7 @@ def open_run(path: Path, given: Sequence[Path], notes: list[str]) -> Image:
         )
 
     def magnitudes() -> Iterator[np.ndarray]:
-        every = np.ones(real.n_volumes, bool)
-        for pair in zip(real.values(every, None), imaginary.values(every, None), strict=True):
+        for pair in zip(real.values(), imaginary.values(), strict=True):
             yield np.hypot(*pair)
 
     notes.append(f"{path}: with {other.name} it is a complex image, whose magnitude is taken.")

@@ -6,18 +6,20 @@ from threading import Thread
 
 import numpy as np
 
-from sbi_dmri.io.images.opening import Image
+from sbi_dmri.io.images.volumes import Image
 from sbi_dmri.scan.series import Run
 
-_BLOCK = 16  # volumes; one cache line of each voxel's row
-_ROWS = 16384  # voxels; so many rows of a block stay in the cache while they are transposed
+_BLOCK_VOLUMES = 16  # of float32, they fill one cache line of each voxel's row
+_BLOCK_VOXELS = 16384  # judgement: so many rows of a block stay in the cache while they are transposed
 
 
 class ImageSeries:
-    """`used` marks the volumes of the joined `images` that count."""
+    """A `Series` of files. `used` marks the volumes of the joined `images` that count."""
 
     def __init__(self, images: Sequence[Image], used: np.ndarray, to_steps: np.ndarray | None = None) -> None:
-        self._images, self._used, self.to_steps = images, used, to_steps
+        self._images = images
+        self._used = used
+        self.to_steps = to_steps
         source = np.repeat(np.arange(len(images)), [image.n_volumes for image in images])[used]
         self.runs = [Run(str(image.path), np.flatnonzero(source == index)) for index, image in enumerate(images)]
         self.shape = (*images[0].grid.shape, int(used.sum()))
@@ -48,28 +50,30 @@ class ImageSeries:
     def gather(self, mask: np.ndarray) -> np.ndarray:
         if self._ahead is None or not np.array_equal(self._ahead[0], mask):
             return self._gather(mask)
-        future, self._ahead = self._ahead[1], None
+        _, future = self._ahead
+        self._ahead = None
         return future.result()
 
     def _gather(self, mask: np.ndarray) -> np.ndarray:
         # Voxels are picked in the file's order, and put into C order a block of volumes at a time.
         places = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
-        rows, count = np.argsort(places), self.shape[3]
+        rows = np.argsort(places)
+        count = self.shape[3]
         signal = np.empty((len(rows), count), np.float32)
-        blocks = np.empty((2, _BLOCK, len(rows)), np.float32)
+        blocks = np.empty((2, _BLOCK_VOLUMES, len(rows)), np.float32)
 
         def store(block: np.ndarray, first: int) -> None:
-            for start in range(0, len(rows), _ROWS):
-                part = slice(start, start + _ROWS)
+            for start in range(0, len(rows), _BLOCK_VOXELS):
+                part = slice(start, start + _BLOCK_VOXELS)
                 signal[rows[part], first : first + len(block)] = block[:, part].T
 
         # One block is stored while the next is inflated.
         with ThreadPoolExecutor(1) as pool:
             stored = pool.submit(lambda: None)
             for index, values in enumerate(self._values(np.ones(count, bool), places[rows])):
-                number, place = divmod(index, _BLOCK)
+                number, place = divmod(index, _BLOCK_VOLUMES)
                 blocks[number % 2, place] = values
-                if place == _BLOCK - 1 or index == count - 1:
+                if place == _BLOCK_VOLUMES - 1 or index == count - 1:
                     stored.result()
                     stored = pool.submit(store, blocks[number % 2, : place + 1], index - place)
             stored.result()

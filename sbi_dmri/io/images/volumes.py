@@ -19,9 +19,10 @@ from sbi_dmri.acquisition.protocol import MOST_VOLUMES
 from sbi_dmri.errors import InputError
 from sbi_dmri.io.images.grid import Grid
 
-MOST_VOXELS = 2**30  # in one volume; a whole human brain at 0.2 mm has fewer
-_BEST_COMPRESSION = 1032  # of gzip
-_UNREADABLE: tuple[Any, ...] = (
+_MOST_VOXELS = 2**30  # in one volume; judgement: a whole human brain at 0.2 mm has fewer
+_BEST_GZIP_RATIO = 1032  # deflate needs at least 2 bits for a run of 258 bytes
+# What the decompressors, nibabel and NumPy raise on damaged files.
+_UNREADABLE: tuple[type[Exception], ...] = (
     *(OSError, EOFError, zlib.error, isal_zlib.error),
     *(ImageFileError, HeaderDataError, ValueError, OverflowError, SyntaxError, TokenError, TypeError),
 )
@@ -43,8 +44,11 @@ class Image:
     fields: Mapping[str, str] = field(default_factory=dict)
     rows: np.ndarray | None = None  # all of a two-dimensional table of voxels, which may have to be transposed
 
-    def values(self, wanted: np.ndarray, places: np.ndarray | None, dtype: Any = np.float32) -> Iterator[np.ndarray]:
-        """Each `wanted` volume as a new flat array: whole, or at some `places`."""
+    def values(
+        self, wanted: np.ndarray | None = None, places: np.ndarray | None = None, dtype: Any = np.float32
+    ) -> Iterator[np.ndarray]:
+        """Each volume, or each that is `wanted`, as a new flat array: whole, or at some `places`."""
+        wanted = np.ones(self.n_volumes, bool) if wanted is None else wanted
         with reading(self.path):
             for raw, is_wanted in zip(self.raw(), wanted, strict=True):
                 if is_wanted:
@@ -54,8 +58,14 @@ class Image:
                             values = values * self.slope + self.intercept
                     yield values
 
+    def whole(self, dtype: Any = np.float32) -> np.ndarray:
+        """[x, y, z, volumes]."""
+        return np.stack(list(self.values(dtype=dtype))).T.reshape(*self.grid.shape, -1, order="F")
+
 
 def streamed(file: Path, offset: int, dtype: np.dtype, voxels: int, volumes: int) -> RawVolumes:
+    """For an image that is stored volume by volume, from `offset` bytes into the inflated `file`."""
+
     def read() -> Iterator[np.ndarray]:
         raw = np.empty(voxels, dtype)
         with open_bytes(file) as stream:
@@ -77,18 +87,19 @@ def held(load: Callable[[], np.ndarray]) -> RawVolumes:
 def checked_shape(path: Path, shape: Sequence[int], file: Path, offset: int, item_size: float) -> tuple[int, ...]:
     """Three spatial axes and the volumes, if `file` can hold that much. Nothing has been allocated yet."""
     padded = (*map(int, shape), 1, 1, 1, 1)
-    voxels, volumes = math.prod(padded[:3]), math.prod(padded[3:])
+    voxels = math.prod(padded[:3])
+    volumes = math.prod(padded[3:])
     if sum(size > 1 for size in padded[3:]) > 1 or min(padded) < 1:
         raise InputError(f"{path}: its shape is {tuple(shape)}. Give three spatial axes and one of volumes.")
-    if voxels > MOST_VOXELS or volumes > MOST_VOLUMES:
+    if voxels > _MOST_VOXELS or volumes > MOST_VOLUMES:
         raise InputError(
             f"{path}: its header claims {voxels:,} voxels and {volumes:,} volumes, but the limits are "
-            f"{MOST_VOXELS:,} and {MOST_VOLUMES:,}. If it is damaged, copy or convert it again."
+            f"{_MOST_VOXELS:,} and {MOST_VOLUMES:,}. If it is damaged, copy or convert it again."
         )
-    needed, size = offset + int(voxels * volumes * item_size), file.stat().st_size
-    inflated = _BEST_COMPRESSION * size
-    room = {".gz": inflated, ".mgz": inflated, ".bz2": needed, ".zst": needed}.get(file.suffix.lower(), size)
-    if offset < 0 or needed > room:
+    needed = offset + int(voxels * volumes * item_size)
+    size = file.stat().st_size
+    best_ratios = {".gz": _BEST_GZIP_RATIO, ".mgz": _BEST_GZIP_RATIO, ".bz2": math.inf, ".zst": math.inf}
+    if offset < 0 or needed > size * best_ratios.get(file.suffix.lower(), 1):
         raise EOFError(f"its header claims {needed:,} bytes, which its {size:,} cannot hold")
     return (*padded[:3], volumes)
 
@@ -99,6 +110,7 @@ def open_bytes(path: Path) -> Any:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
+    """Whatever goes wrong within it becomes a message that names the image at `path`."""
     try:
         yield
     except InputError:
@@ -108,9 +120,11 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: it cannot be read ({error}). {remedy}.") from error
     except _UNREADABLE as error:
         cause = " ".join(str(error).split())[:120] or type(error).__name__
-        kind = (
-            "MRtrix"
-            if {".mif", ".mih"} & {*path.suffixes}
-            else {".npy": "NumPy", ".mgz": "MGH", ".mgh": "MGH"}.get(path.suffix, "NIfTI")
-        )
-        raise InputError(f"{path}: it is not a whole {kind} image ({cause}). Copy or convert it again.") from error
+        message = f"{path}: it is not a whole {_format_name(path)} image ({cause}). Copy or convert it again."
+        raise InputError(message) from error
+
+
+def _format_name(path: Path) -> str:
+    if {".mif", ".mih"} & set(path.suffixes):
+        return "MRtrix"
+    return {".npy": "NumPy", ".mgz": "MGH", ".mgh": "MGH"}.get(path.suffix, "NIfTI")

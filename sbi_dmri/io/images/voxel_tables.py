@@ -8,9 +8,11 @@ import numpy as np
 from sbi_dmri.errors import InputError
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.volumes import Image, held
-from sbi_dmri.io.tables.text import read_table
+from sbi_dmri.io.tables.numeric import read_table
 
-SUFFIXES = (".npy", ".txt", ".csv", ".tsv", ".dat")
+
+def is_table(path: Path) -> bool:
+    return path.suffix.lower() in (".npy", ".txt", ".csv", ".tsv", ".dat")
 
 
 def open_table(path: Path) -> Image:
@@ -24,7 +26,9 @@ def open_table(path: Path) -> Image:
 
 def with_volumes(image: Image, bvals: np.ndarray) -> Image:
     """A table that has a row for each of `bvals`, and not a column, is transposed."""
-    if (rows := image.rows) is None or (n := len(bvals)) not in rows.shape:
+    rows = image.rows
+    n = len(bvals)
+    if rows is None or n not in rows.shape:
         return image
     if rows.shape == (n, n):
         raise InputError(
@@ -37,7 +41,6 @@ def with_volumes(image: Image, bvals: np.ndarray) -> Image:
 
 
 def _image(path: Path, values: np.ndarray) -> Image:
-    grid = Grid.plain(values.shape[:-1])
-    grid.header["qform_code"] = grid.header["sform_code"] = 0
+    grid = Grid.plain(values.shape[:-1], is_oriented=False)
     image = Image(path, grid, values.shape[-1], held(lambda: values.reshape(*grid.shape, -1)))
     return replace(image, rows=values) if values.ndim == 2 else image

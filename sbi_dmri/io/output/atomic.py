@@ -13,17 +13,15 @@ from pathlib import Path
 from sbi_dmri._runtime.locks import Busy, lock
 from sbi_dmri.errors import InputError
 
-STAGING = ".sbi-dmri-"
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+STAGING = ".sbi-dmri-"  # how the hidden folders' names begin
+_AT_FDCWD = -100  # from Linux's fcntl.h
+_RENAME_EXCHANGE = 2  # from Linux's fs.h
 
 
 @contextlib.contextmanager
 def staging_folder(out: Path) -> Iterator[Path]:
     """An empty folder on the file system that `out` is, or will be, on. Those of killed runs are cleared away."""
-    near = next(path for path in (out.absolute(), *out.absolute().parents) if path.exists())
-    # Beside `out`, so that the two can be exchanged; unless that is another file system, or closed to us.
-    if near == out.absolute() and not (near.is_symlink() or os.path.ismount(near)) and os.access(near.parent, os.W_OK):
-        near = near.parent
+    near = _staging_place(out.absolute())
     holder = near / f"{STAGING}{uuid.uuid4().hex[:12]}"
     try:
         for place in {near, out.absolute()}:
@@ -39,6 +37,14 @@ def staging_folder(out: Path) -> Iterator[Path]:
         raise InputError(f"{out} cannot be written ({error.strerror}). Free some space, or choose another.") from error
     finally:
         _remove(holder)
+
+
+def _staging_place(out: Path) -> Path:
+    if not out.exists():
+        return next(parent for parent in out.parents if parent.exists())
+    # Beside `out`, so that the two can be exchanged; unless that is another file system, or closed to us.
+    may_be_other_file_system = out.is_symlink() or os.path.ismount(out)
+    return out if may_be_other_file_system or not os.access(out.parent, os.W_OK) else out.parent
 
 
 def _remove(holder: Path) -> None:

@@ -39,7 +39,7 @@ def output_folder(out: Path, overwrite: bool, command: str, record: dict[str, An
     with staging_folder(out) as staging:
         yield staging
         files = sorted(path.relative_to(staging).as_posix() for path in staging.rglob("*") if path.is_file())
-        write_json(staging / RECORD, {"format_version": FORMAT_VERSION, "command": command} | record | {"files": files})
+        _write_record(staging / RECORD, command, record, files)
         check_output(out, overwrite, command)
         if out.exists():
             _replace_files(out, staging, command, files)
@@ -50,11 +50,14 @@ def output_folder(out: Path, overwrite: bool, command: str, record: dict[str, An
 
 def whole_record(folder: Path, command: str) -> dict[str, Any] | None:
     """That of a result of `command`, unless an overwrite of it was cut short."""
-    try:
-        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
-        return record if record["command"] == command and record["files"] and not record.get("incomplete") else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+    record = read_json(folder / RECORD)
+    is_whole = record.get("command") == command and record.get("files") and not record.get("incomplete")
+    return record if is_whole else None
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "nibabel")}
+    return {"sbi_dmri": __version__, "python": platform.python_version()} | libraries
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -62,14 +65,28 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     path.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
+def read_json(path: Path) -> dict[str, Any]:
+    """What `write_json` wrote; empty if the file is missing or holds something else."""
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+def _write_record(path: Path, command: str, record: dict[str, Any], files: list[str]) -> None:
+    write_json(path, {"format_version": FORMAT_VERSION, "command": command} | record | {"files": files})
+
+
 def _written(out: Path, command: str) -> list[Path]:
     """The files of ours in `out`."""
     if not _has_content(out):
         return []
+    record = read_json(out / RECORD)
     try:
-        record = json.loads((out / RECORD).read_text(encoding="utf-8"))
-        listed, author = [out / name for name in record["files"]], record["command"]
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        listed = [out / name for name in record["files"]]
+        author = record["command"]
+    except (KeyError, TypeError) as error:
         raise InputError(
             f"{out} holds files, but no {RECORD} of ours, so it is not overwritten. Choose another --out."
         ) from error
@@ -82,23 +99,37 @@ def _written(out: Path, command: str) -> list[Path]:
 
 def _replace_files(out: Path, staging: Path, command: str, files: list[str]) -> None:
     old = _written(out, command)
-    if clash := next((out / name for name in files if (out / name).exists() and out / name not in old), None):
-        raise InputError(f"{clash} was not written by the earlier run, and would be lost. Move it away.")
-    ours = {out / RECORD, *old, *(parent for path in old for parent in path.parents)}
+    for path in (out / name for name in files):
+        if path.exists() and path not in old:
+            raise InputError(f"{path} was not written by the earlier run, and would be lost. Move it away.")
     shutil.copymode(out, staging)
-    in_use = Path.cwd().is_relative_to(out.resolve())
+    if not _can_replace_whole(out, staging, old):
+        _move_one_by_one(out, staging, command, old, files)
+    elif not exchange(staging, out):
+        move_all([(out, staging.with_name("old")), (staging, out)])
+
+
+def _can_replace_whole(out: Path, staging: Path, old: list[Path]) -> bool:
+    """Whether nothing depends on the folder `out` itself, and all in it is the earlier run's."""
+    is_working_folder = Path.cwd().is_relative_to(out.resolve())
+    if is_working_folder or out.is_symlink() or staging.is_relative_to(out.absolute()):
+        return False
+    folders = {parent for path in old for parent in path.parents}
+    return set(out.rglob("*")) <= {out / RECORD, *old, *folders}
+
+
+def _move_one_by_one(out: Path, staging: Path, command: str, old: list[Path], files: list[str]) -> None:
+    """Other files stay where they are. Meanwhile the record says that it is incomplete, and lists both runs' files."""
     aside = staging.with_name("old")
-    if not (in_use or out.is_symlink() or staging.is_relative_to(out.absolute())) and set(out.rglob("*")) <= ours:
-        if not exchange(staging, out):
-            move_all([(out, aside), (staging, out)])
-        return
-    # Other files stay where they are, so ours move one by one. Meanwhile the record says so, and lists both runs'.
-    both, interim = sorted({*files, *(path.relative_to(out).as_posix() for path in old)}), staging.with_name("interim")
-    write_json(interim, {"format_version": FORMAT_VERSION, "command": command, "incomplete": True, "files": both})
-    outgoing = [(path, aside / path.relative_to(out)) for path in (out / RECORD, *old) if path.exists()]
-    incoming = [(staging / name, out / name) for name in files]
-    ending = [(out / RECORD, interim), (staging / RECORD, out / RECORD)]
-    move_all([*outgoing[:1], (interim, out / RECORD), *outgoing[1:], *incoming, *ending])
+    interim = staging.with_name("interim")
+    old_files = [path.relative_to(out).as_posix() for path in old]
+    _write_record(interim, command, {"incomplete": True}, sorted({*files, *old_files}))
+    moves = [(out / RECORD, aside / RECORD)] if (out / RECORD).exists() else []
+    moves.append((interim, out / RECORD))
+    moves += [(out / name, aside / name) for name in old_files if (out / name).exists()]
+    moves += [(staging / name, out / name) for name in files]
+    moves += [(out / RECORD, interim), (staging / RECORD, out / RECORD)]
+    move_all(moves)
     for parent in {path.parent for path in old} - {out}:
         if parent.is_dir() and not any(parent.iterdir()):
             parent.rmdir()
@@ -106,8 +137,3 @@ def _replace_files(out: Path, staging: Path, command: str, files: list[str]) -> 
 
 def _has_content(out: Path) -> bool:
     return out.is_dir() and any(not path.name.startswith(STAGING) for path in out.iterdir())
-
-
-def versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("torch", "numpy", "scipy", "nibabel")}
-    return {"sbi_dmri": __version__, "python": platform.python_version()} | libraries

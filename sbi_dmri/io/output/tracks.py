@@ -26,9 +26,8 @@ def write_tracks(path: Path, lines: Iterable[np.ndarray], grid: Grid) -> None:
 
 def read_tracks(path: Path) -> list[np.ndarray]:
     try:
-        lines = [
-            line for line in nib.streamlines.load(str(path)).streamlines if len(line) > 1 and np.ptp(line, 0).any()
-        ]
+        stored = nib.streamlines.load(str(path)).streamlines
+        lines = [line for line in stored if len(line) > 1 and np.ptp(line, axis=0).any()]  # those of some length
     except Exception as error:  # nibabel raises all kinds on damaged files
         raise InputError(f"{path}: it is not a whole .tck or .trk file ({str(error)[:80]}). Check the path.") from error
     if not lines or not all(np.isfinite(line).all() for line in lines):

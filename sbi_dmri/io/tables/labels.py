@@ -1,28 +1,18 @@
-"""The names of an atlas's regions, and tables that are safe to open in a spreadsheet."""
+"""The names of an atlas's regions."""
 
 import csv
 import re
-from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from pathlib import Path
 
-import numpy as np
-
 from sbi_dmri.errors import InputError
-from sbi_dmri.findings import Finding, note
-from sbi_dmri.io.gradients.reading import sibling
-from sbi_dmri.io.images import mgh
-from sbi_dmri.io.tables.text import decoded_words
+from sbi_dmri.findings import Finding
+from sbi_dmri.io.tables.text import code_page_note, exact_text
+from sbi_dmri.io.tables.writing import write_rows  # noqa: F401 (for those that still import it from here)
 
-_FORMULA = re.compile(r"\s*[=+\-@]")
-_NUMBER = re.compile(r"\+?\d+([.,]\d*)?([eE][+-]?\d{1,2})?")
+_LABEL = re.compile(r"\+?\d+([.,]\d*)?([eE][+-]?\d{1,2})?")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-_COLOUR = re.compile(r"(\s+\d+){4}\s*(#.*)?$")
-
-
-def names_beside(atlas: Path) -> Path | None:
-    """ATLAS.tsv, as in BIDS."""
-    return sibling(atlas.with_suffix(".nii") if atlas.suffix.lower() in mgh.SUFFIXES else atlas, "tsv")
+_COLOUR = re.compile(r"(\s+\d+){4}\s*(#.*)?$")  # FreeSurfer's R G B A, and any comment
 
 
 def read_names(path: Path, findings: list[Finding] | None = None) -> dict[int, str]:
@@ -30,70 +20,76 @@ def read_names(path: Path, findings: list[Finding] | None = None) -> dict[int, s
 
     That its code page had to be assumed is added to `findings`.
     """
-    text, is_legacy = decoded_words(path)
-    rows, columns = _rows(text), (0, 1)
-    while rows and not any(map(_NUMBER.fullmatch, rows[0])):
-        heading = [field.lower() for field in rows.pop(0)]
-        if {"index", "name"} <= set(heading):
-            columns = heading.index("index"), heading.index("name")
+    text, is_legacy = exact_text(path)
+    rows = _rows(text)
+    label_column, name_column = _pop_headings(rows)
+    written_labels = [row[label_column] for row in rows if len(row) > label_column]
     # 1.000 could be a thousand, unless every label is written with those three decimals.
-    are_decimals = len(rows) > 1 and all(row[columns[0]].endswith(".000") for row in rows if len(row) > columns[0])
+    are_decimals = len(rows) > 1 and all(label.endswith(".000") for label in written_labels)
     names: dict[int, str] = {}
     for row in rows:
-        label = _label(path, row[columns[0]], are_decimals) if len(row) > max(columns) else None
+        has_both = len(row) > max(label_column, name_column)
+        label = _label(path, row[label_column], are_decimals) if has_both else None
         if label is None or label in names:
             raise InputError(
                 f"{path}: {' '.join(row)[:40]!r} is not a new label and its name. Give one of each a line."
             )
-        names[label] = " ".join(row[columns[1]].split()) or str(label)
+        names[label] = " ".join(row[name_column].split()) or str(label)
     if not names:
         raise InputError(f"{path} names no region. Give a label and its name on each line.")
-    example = next((name for name in names.values() if not name.isascii()), None)
-    if is_legacy and example and findings is not None:
-        message = f"{path} is not in UTF-8, and was read as Windows-1252. If {example!r} is misspelt, save it in UTF-8."
-        findings.append(note("names_code_page", message, {"file": str(path), "encoding": "cp1252"}))
+    accented = [name for name in names.values() if not name.isascii()]
+    if is_legacy and accented and findings is not None:
+        findings.append(code_page_note(path, f"{accented[0]!r} is misspelt"))
     return names
 
 
-def write_rows(path: Path, rows: Sequence[Mapping[str, object]], columns: Sequence[str] = ()) -> None:
-    """As TSV. Text that a spreadsheet would run as a formula gets a leading apostrophe; NaN is n/a, as in BIDS."""
-
-    def cell(value: object) -> object:
-        if isinstance(value, float):
-            return "n/a" if np.isnan(value) else f"{value:.6g}"
-        return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
-
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, columns or list(rows[0]), delimiter="\t", lineterminator="\n")
-        writer.writeheader()
-        writer.writerows({key: cell(value) for key, value in row.items()} for row in rows)
+def _pop_headings(rows: list[list[str]]) -> tuple[int, int]:
+    """Remove the leading rows that hold no number, and return the columns of the labels and of the names."""
+    columns = 0, 1
+    while rows and not any(map(_LABEL.fullmatch, rows[0])):
+        heading = [field.lower() for field in rows.pop(0)]
+        if {"index", "name"} <= set(heading):
+            columns = heading.index("index"), heading.index("name")
+    return columns
 
 
 def _rows(text: str) -> list[list[str]]:
     lines = [line for line in text.splitlines() if line.strip(" \t,;") and not line.lstrip().startswith("#")]
-    mark = next((mark for mark in "\t;," if lines and all(mark in line for line in lines[-2:])), None)
-    # FreeSurfer's tables are aligned by eye, with spaces and tabs mixed.
-    if mark == "\t" and all(map(_COLOUR.search, lines[-2:])):
-        coloured = [line for line in lines if _COLOUR.search(line)]
-        if any(line.count("\t") < 5 or "\t\t" in line for line in coloured) and all(
-            len(_words(line)[-1].split()) == 1 for line in coloured
-        ):
-            mark = None
-    # The space keeps apart the words of a quoted name that runs over two lines.
-    rows = csv.reader((f"{line} " for line in lines), delimiter=mark) if mark else map(_words, lines)
+    if delimiter := _delimiter(lines):
+        # The space keeps apart the words of a quoted name that runs over two lines.
+        rows = list(csv.reader((f"{line} " for line in lines), delimiter=delimiter))
+    else:
+        rows = [_label_and_rest(line) for line in lines]
     return [[field.strip() for field in row] for row in rows]
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """Judged by the last two lines, since the first may be titles. None if any white space separates the fields."""
+    for delimiter in "\t;,":
+        if all(delimiter in line for line in lines[-2:]):
+            return None if delimiter == "\t" and _is_aligned_by_eye(lines) else delimiter
+    return None
+
+
+def _is_aligned_by_eye(lines: list[str]) -> bool:
+    """As FreeSurfer's tables are: a label, one word and a colour, with spaces and tabs mixed."""
+    if not all(map(_COLOUR.search, lines[-2:])):
+        return False
+    coloured = [line for line in lines if _COLOUR.search(line)]
+    has_six_tabbed_columns = all(line.count("\t") >= 5 and "\t\t" not in line for line in coloured)
+    return not has_six_tabbed_columns and all(len(_label_and_rest(line)[-1].split()) == 1 for line in coloured)
+
+
+def _label_and_rest(line: str) -> list[str]:
+    """Without a trailing colour."""
+    return _COLOUR.sub("", line).split(maxsplit=1)
 
 
 def _label(path: Path, field: str, are_decimals: bool) -> int | None:
     """A whole number, which pandas, NumPy and spreadsheets may write as 1.0, 1e+00 or 1,0."""
-    if not _NUMBER.fullmatch(field):
+    if not _LABEL.fullmatch(field):
         return None
     if _THOUSANDS.fullmatch(field) and not are_decimals:
         raise InputError(f"{path}: the mark in the label {field} could be for decimals or thousands. Leave it out.")
     value = Decimal(field.replace(",", "."))
     return int(value) if value == int(value) else None
-
-
-def _words(line: str) -> list[str]:
-    """The label, and the rest of the line without a trailing colour."""
-    return _COLOUR.sub("", line).split(maxsplit=1)

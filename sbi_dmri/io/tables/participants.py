@@ -9,29 +9,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sbi_dmri.errors import InputError
-from sbi_dmri.findings import Finding, note
-from sbi_dmri.io.tables.text import decoded_words
+from sbi_dmri.findings import Finding
+from sbi_dmri.io.tables.text import COMMA_THOUSANDS, code_page_note, exact_text
 
-PARTICIPANT, SESSION = "participant_id", "session_id"
-_MISSING = {
-    "",
-    "n/a",
-    "na",
-    "nan",
-    "#n/a",
-    "n.a.",
-    "<na>",
-    "null",
-    "#value!",
-    "#div/0!",
-    "#ref!",
-    "#num!",
-    "#null!",
-    "#name?",
-}
+PARTICIPANT = "participant_id"
+SESSION = "session_id"
+_EXCEL_ERRORS = {"#n/a", "#value!", "#div/0!", "#ref!", "#num!", "#null!", "#name?"}
+_MISSING = {"", "n/a", "na", "nan", "n.a.", "<na>", "null"} | _EXCEL_ERRORS
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_DOTTED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+_POINT_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+_MOST_CODES = 4  # judgement: a column with more distinct numbers than this is a measurement
 
 Key = tuple[str, str]  # the labels of a subject and a session, without prefixes; the session's may be empty
 
@@ -47,23 +34,27 @@ class Table:
 
 def read_participants(path: Path, findings: list[Finding], subject: str | None = None) -> Table:
     """A table with the column participant_id; or one `subject`'s own, with session_id."""
-    text, is_legacy = decoded_words(path)
+    text, is_legacy = exact_text(path)
     if is_legacy:
-        message = f"{path} is not in UTF-8, and was read as Windows-1252. If names are misspelt, save it in UTF-8."
-        findings.append(note("names_code_page", message, {"file": str(path), "encoding": "cp1252"}))
+        findings.append(code_page_note(path, "names are misspelt"))
     key = PARTICIPANT if subject is None else SESSION
-    for mark in "\t;,|":
-        try:
-            lines = list(csv.reader(io.StringIO(text, newline=None), delimiter=mark, skipinitialspace=mark != "\t"))
-        except csv.Error as error:
-            raise InputError(f"{path}: it cannot be read as a table ({error}). Check its quotation marks.") from error
-        start = next((i for i, line in enumerate(lines) if key in map(_heading, line)), None)
+    for delimiter in "\t;,|":
+        lines = _split(path, text, delimiter)
+        start = next((index for index, line in enumerate(lines) if key in map(_heading, line)), None)
         if start is not None and (len(lines[start]) > 1 or subject is not None):
             return table_of(str(path), lines[start], lines[start + 1 :], subject)
     raise InputError(
         f"{path}: no line names the column {key} and another. Give a heading, and separate the columns by tabs, "
         "semicolons or commas."
     )
+
+
+def _split(path: Path, text: str, delimiter: str) -> list[list[str]]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    try:
+        return list(reader)
+    except csv.Error as error:
+        raise InputError(f"{path}: it cannot be read as a table ({error}). Check its quotation marks.") from error
 
 
 def table_of(source: str, heading: Sequence[str], lines: Sequence[Sequence[str]], subject: str | None = None) -> Table:
@@ -74,9 +65,12 @@ def table_of(source: str, heading: Sequence[str], lines: Sequence[Sequence[str]]
         raise InputError(f"{source} has no column {PARTICIPANT}. Add one.")
     rows: dict[Key, dict[str, str]] = {}
     for line in lines:
-        if not "".join(line).strip() or line[0].lstrip().startswith("#") or list(line) == list(heading):
+        is_blank = not "".join(line).strip()
+        if is_blank or line[0].lstrip().startswith("#") or list(line) == list(heading):
             continue
-        if "".join(line[len(names) :]).strip() or any("\n" in cell and "\t" in cell for cell in line):
+        has_extra_cells = bool("".join(line[len(names) :]).strip())
+        has_swallowed_rows = any("\n" in cell and "\t" in cell for cell in line)  # after an unclosed quotation mark
+        if has_extra_cells or has_swallowed_rows:
             raise InputError(
                 f"{source}: the row that starts {line[0][:30]!r} has more cells than the heading. Check its "
                 "separators, decimal commas and quotation marks."
@@ -98,7 +92,8 @@ def label_of(identifier: str, entity: str) -> str:
 
 
 def name_of(key: Key) -> str:
-    return f"sub-{key[0]}" + f"_ses-{key[1]}" * bool(key[1])
+    subject, session = key
+    return f"sub-{subject}_ses-{session}" if session else f"sub-{subject}"
 
 
 def is_missing(cell: str) -> bool:
@@ -109,15 +104,27 @@ def typed(column: str, cells: Mapping[str, str], source: str) -> list[float] | l
     """Numbers if they all are, and otherwise levels. `cells` are under their scans' names; none is missing."""
     texts = [_plain(cell) for cell in cells.values()]
     figures = [text.replace("−", "-") for text in texts]
-    numbers = [text for text in figures if _NUMBER.fullmatch(text)]
-    if len(numbers) == len(texts):
-        return _numbers(column, numbers, source)
-    # Codes such as 1, 2 and 2b are levels; ages with one 89+ among them are not.
-    if len(set(numbers)) > 4 or (len(set(texts)) > max(4, len(texts) / 2) and all(re.search(r"\d", x) for x in texts)):
-        name, cell = next((k, x) for k, x in zip(cells, figures, strict=True) if not _NUMBER.fullmatch(x))
+    others = {name: text for name, text in zip(cells, figures, strict=True) if not _NUMBER.fullmatch(text)}
+    if not others:
+        return _numbers(column, figures, source)
+    if _is_measurement(texts, figures):
+        name, cell = next(iter(others.items()))
         raise InputError(
             f"{source}: the {column} of {name} is {cell!r}, which is not a plain number. Give one, or n/a."
         )
+    _refuse_two_spellings(column, cells, source)
+    return texts
+
+
+def _is_measurement(texts: list[str], figures: list[str]) -> bool:
+    """Codes such as 1, 2 and 2b are levels. Ages with one 89+ among them are not, nor are ages such as 31y."""
+    if len(set(filter(_NUMBER.fullmatch, figures))) > _MOST_CODES:
+        return True
+    are_mostly_distinct = len(set(texts)) > max(_MOST_CODES, len(texts) / 2)
+    return are_mostly_distinct and all(re.search(r"\d", text) for text in texts)
+
+
+def _refuse_two_spellings(column: str, cells: Mapping[str, str], source: str) -> None:
     spellings: dict[str, tuple[str, str]] = {}
     for name, cell in cells.items():
         first, other = spellings.setdefault("".join(_plain(cell).casefold().split()), (name, cell))
@@ -126,15 +133,17 @@ def typed(column: str, cells: Mapping[str, str], source: str) -> list[float] | l
                 f"{source}: the {column} of {name} is {cell!r}, and that of {first} is {other!r}. They differ only by "
                 "case or spaces; write them alike."
             )
-    return texts
 
 
 def _numbers(column: str, texts: list[str], source: str) -> list[float]:
-    commas, points = ([text for text in texts if mark in text] for mark in ",.")
-    doubtful = commas if all(map(_THOUSANDS.fullmatch, commas)) else []
-    # 1.250 among 980 and 1.100 is a thousand and more.
-    if all(map(_DOTTED.fullmatch, points)) and any(len(text) == 3 and text.isdigit() for text in texts):
-        doubtful = doubtful or points
+    with_comma = [text for text in texts if "," in text]
+    with_point = [text for text in texts if "." in text]
+    has_hundreds = any(len(text) == 3 and text.isdigit() for text in texts)
+    doubtful = []
+    if all(map(COMMA_THOUSANDS.fullmatch, with_comma)):
+        doubtful += with_comma
+    if has_hundreds and all(map(_POINT_THOUSANDS.fullmatch, with_point)):  # 1.250 beside 980 may well be 1250
+        doubtful += with_point
     if doubtful:
         raise InputError(
             f"{source}: in the column {column}, the mark in {doubtful[0]} could be for decimals or thousands. Write "
@@ -148,4 +157,5 @@ def _heading(name: str) -> str:
 
 
 def _plain(cell: str) -> str:
+    """With single spaces, and without characters of no width."""
     return " ".join(unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\ufeff", "").split())
