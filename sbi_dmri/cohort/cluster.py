@@ -127,9 +127,17 @@ def _client(scheduler: str | None, workers: int | None) -> Iterator[Any]:
             stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
             # Dask retires a worker for good if it is absent this long after a death, as it is if it has died again.
             stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "365 days"}))
-            # Dask's own memory limit would pause a worker in the middle of a brain that it has room for.
-            local = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0, "silence_logs": logging.ERROR}
-            cluster = stack.enter_context(LocalCluster(n_workers=workers, threads_per_worker=1, **local))
+            local = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                memory_limit=0,  # Dask's own would pause a worker in the middle of a brain that it has room for
+                silence_logs=logging.ERROR,
+                # Even with no dashboard it listens on a port, and warns if another cluster has the usual one.
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+            )
+            cluster = stack.enter_context(local)
         try:
             client = stack.enter_context(Client(scheduler or cluster, timeout=_CONNECT_TIMEOUT, set_as_default=False))
         except (OSError, ValueError) as error:
