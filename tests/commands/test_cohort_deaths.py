@@ -16,6 +16,20 @@ from sbi_dmri.io import bids
 from sbi_dmri.io.gradients import Tables
 from sbi_dmri.io.jobs import FitOptions, ScanFiles
 from support.cohorts import write_subject
+from tests.commands.in_process import ON_LOOPBACK
+
+WITHOUT_TORCH = """
+import sys, types
+devices = sys.modules["sbi_dmri._runtime.devices"] = types.ModuleType("devices")
+devices.use_threads = lambda threads: None
+"""
+
+
+@pytest.fixture(autouse=True)
+def workers_without_torch():
+    """The stand-in needs none, and each new worker would spend seconds on importing it."""
+    with dask.config.set({"distributed.worker.preload": [WITHOUT_TORCH]}):
+        yield
 
 
 def cohort_with(tmp_path, deaths):
@@ -51,13 +65,12 @@ def test_only_the_subject_that_kills_the_one_local_worker_fails(tmp_path):
     check(tmp_path, run_sessions(cohort, bids.sessions(cohort.root), None, 1, 1), deaths)
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_so_too_with_late_workers_of_several_threads_on_a_scheduler_that_forgives_nothing(tmp_path):
     deaths = {"sub-3": 99}
     cohort = cohort_with(tmp_path, deaths)
     settings = {"distributed.scheduler.allowed-failures": 0, "distributed.deploy.lost-worker-timeout": "1 hour"}
-    local = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
-    with dask.config.set(settings), LocalCluster(n_workers=0, threads_per_worker=2, **local) as cluster:
+    with dask.config.set(settings), LocalCluster(n_workers=0, threads_per_worker=2, **ON_LOOPBACK) as cluster:
         threading.Timer(1, cluster.scale, [2]).start()
         outcomes = run_sessions(cohort, bids.sessions(cohort.root), cluster.scheduler_address, None, 1)
     check(tmp_path, outcomes, deaths)

@@ -15,7 +15,20 @@ from sbi_dmri.cli.main import main
 from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.posteriors.runs import _progress_bar
 
-COMMANDS = ("demo", "inspect", "fit", "cohort", "compare", "track", "design", "simulate", "diagnose", "train")
+COMMANDS = (
+    "demo",
+    "inspect",
+    "fit",
+    "cohort",
+    "study",
+    "compare",
+    "track",
+    "segment",
+    "design",
+    "simulate",
+    "diagnose",
+    "train",
+)
 
 
 def shown(encoding, action):

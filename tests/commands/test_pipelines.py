@@ -7,10 +7,10 @@ import subprocess
 import nibabel as nib
 import numpy as np
 import pytest
-from distributed import LocalCluster
 from scipy.spatial.transform import Rotation
 
 from sbi_dmri.cli.main import main
+from tests.commands.in_process import scheduler_in_process
 
 pytestmark = pytest.mark.skipif(not shutil.which("mrconvert"), reason="MRtrix3 is not installed")
 OPTIONS = ["--model", "standard", "--fod", "--no-report"]
@@ -115,9 +115,9 @@ def test_fit(shared, cleans, tmp_path, pipeline, strides):
 
 def test_cohort_reads_qsiprep_and_depends_on_its_second_table(shared, cleans, tmp_path):
     qsiprep(shared / "mrtrix_crop", tmp_path / "in")
-    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None) as cluster:
+    with scheduler_in_process() as scheduler:
         folders = str(tmp_path / "in"), str(tmp_path / "out")
-        assert main(["cohort", *folders, *OPTIONS, "--scheduler", cluster.scheduler_address]) == 0
+        assert main(["cohort", *folders, "participant", *OPTIONS, "--scheduler", scheduler]) == 0
     folder = tmp_path / "out/sub-1/dwi"
     check(cleans[LPS], lambda name: next(folder.glob(f"*_param-{name.replace('_', '')}_dwimap.nii.gz")))
     records = "".join(path.read_text("utf-8") for path in folder.glob("*.json"))

@@ -81,7 +81,9 @@ def test_sidecars_give_timings_unless_options_do(tmp_path, fields):
     assert fsl(tmp_path, B, G, big_delta="0.04").shells[0].big_delta == 40
 
 
-json_values = st.recursive(st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=4), st.lists)
+# An alphabet of its own spares Hypothesis the seconds that it takes to index all of Unicode.
+json_scalars = st.none() | st.booleans() | st.floats() | st.integers() | st.text('019.,-e n/a"é\0', max_size=4)
+json_values = st.recursive(json_scalars, st.lists)
 
 
 @given(
