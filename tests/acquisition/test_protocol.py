@@ -119,7 +119,7 @@ def test_six_directions_are_the_icosahedron():
 @pytest.mark.parametrize("name", NAMES)
 def test_a_rotated_shuffled_protocol_is_the_same_to_a_posterior(name):
     protocol = Protocol.named(name)
-    turned = changed(protocol, bvecs=Rotation.random(rng=0).apply(protocol.bvecs.copy()))
+    turned = changed(protocol, bvecs=Rotation.random(rng=np.random.default_rng(1)).apply(protocol.bvecs.copy()))
     turned = turned.take(np.random.default_rng(0).permutation(len(protocol)))
     assert matching.difference(protocol, turned, 1, True) is None
     assert matching.signature(protocol, 1, True) == matching.signature(turned, 1, True)

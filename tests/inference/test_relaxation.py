@@ -7,6 +7,7 @@ import torch
 import sbi_dmri
 from sbi_dmri import InputError, Parameter, Protocol, ball
 from sbi_dmri.acquisition.matching import difference
+from sbi_dmri.design import bounds, search
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
 from sbi_dmri.simulators.lookup import model_type
@@ -30,7 +31,8 @@ def test_the_signal_is_the_sum_over_fibres_and_compartments():
     assert model.signal(tissue).numpy() == pytest.approx(sums / sums[:, :1], abs=0.003)
 
 
-def test_a_brief_training_tells_the_t2s_and_its_checkpoint_keeps_the_echo_times(tmp_path):
+@pytest.mark.slow
+def test_a_brief_training_tells_the_t2s(tmp_path):
     sbi_dmri.train(MIXED, "standard_t2", steps=500, ideal_tissue=True, out=tmp_path / "t2", progress=False)
     signal, truth = measured(MIXED, 400, 0)
     result = sbi_dmri.fit(signal, MIXED, posterior=tmp_path / "t2", sigma=1 / 50)
@@ -39,13 +41,16 @@ def test_a_brief_training_tells_the_t2s_and_its_checkpoint_keeps_the_echo_times(
     assert rows["T2_a"]["rmse"] < 0.75 * truth["T2_a"].std()
     assert result.record["misfit"]["share"] < 0.05 and not result.record["repairs"]
     assert np.abs(np.subtract(*result.predict(0))).mean() < 0.03
-    region = sbi_dmri.fit(measured(MIXED, 300, 1, WHITE)[0], MIXED, posterior=result.posterior, sigma=1 / 50).regions(
-        np.ones(300)
-    )
-    assert {row["parameter"]: row["region_mean"] for row in region}["T2_a"] == pytest.approx(95, abs=8)
+    white = sbi_dmri.fit(measured(MIXED, 300, 1, WHITE)[0], MIXED, posterior=result.posterior, sigma=1 / 50)
+    means = {row["parameter"]: row["region_mean"] for row in white.regions(np.ones(300))}
+    assert means["T2_a"] == pytest.approx(95, abs=8)
+
+
+def test_a_checkpoint_keeps_the_echo_times(tmp_path):
+    sbi_dmri.train(MIXED, "standard_t2", steps=1, ideal_tissue=True, out=tmp_path / "t2", progress=False)
     later = Protocol(**MIXED.to_dict() | {"te": MIXED.te + 10})
     with pytest.raises(InputError, match="echo times"):
-        sbi_dmri.fit(signal, later, posterior=tmp_path / "t2", sigma=1 / 50)
+        sbi_dmri.fit(measured(MIXED, 3, 0)[0], later, posterior=tmp_path / "t2", sigma=1 / 50)
 
 
 def test_an_echo_time_with_only_b0_volumes_is_part_of_the_protocol():
@@ -92,8 +97,13 @@ def test_one_echo_time_is_refused_and_inspect_says_where_the_model_suits(command
         assert described["models"]["standard_t2"]["usable"] == usable
 
 
-def test_design_chooses_echo_times_that_the_pulses_allow(command, tmp_path):
-    budget = "--volumes", 80, "--max-b", 4000, "--max-gradient", 80, "--shells", 4, "--evaluations", 48
+# torch's forward mode loads its own rules with a function that torch has deprecated.
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated:DeprecationWarning")
+def test_design_chooses_echo_times_that_the_pulses_allow(command, tmp_path, monkeypatch):
+    monkeypatch.setattr(bounds, "_ODF_ORDER", 2)  # each harmonic costs a pass through the model
+    monkeypatch.setattr(search, "_POPULATION", 10)
+    effort = "--evaluations", 20, "--seed", np.random.default_rng(0).integers(2**31)
+    budget = "--volumes", 80, "--max-b", 4000, "--max-gradient", 80, "--shells", 4, *effort
     assert command("design", "--model", "standard_t2", "--optimise", *budget, "--out", tmp_path / "out")[0] == 0
     te, bvals = (np.loadtxt(tmp_path / "out" / f"protocol.{name}") for name in ("te", "bval"))
     assert 60 <= te.min() < te.max() - 20 <= 130 and len(te) == 80

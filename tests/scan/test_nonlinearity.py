@@ -13,9 +13,11 @@ from support.fitting import scores
 from support.nonlinearity import deviated
 
 HCP = Protocol.named("hcp_1200")
+SHORT = Protocol.named("coelho_sde")  # where accuracy is not the point
 TENSOR = np.array([[1.5, 0.3, 0], [0.3, 0.5, 0.1], [0, 0.1, 0.4]])
 # Volume 3 is L[0, 1]: a gradient along y gains a part along x.
-SHEAR, WARP = np.eye(9)[3] * 0.1, np.array([[1, 0.1, 0], [0, 1, 0], [0, 0, 1]])
+SHEAR = np.eye(9)[3] * 0.1
+WARP = np.array([[1, 0.1, 0], [0, 1, 0], [0, 0, 1]])
 
 
 def tensor_signal(btensors):
@@ -38,10 +40,15 @@ def test_a_case_worked_by_hand():
 
 @pytest.mark.parametrize("name", ["demo", "cusp65", "multi_delta"])
 def test_other_encodings_are_brought_back_to_their_table(name):
-    protocol, field = Protocol.named(name), np.random.default_rng(0).uniform(-0.08, 0.08, 9)
-    warp = np.eye(3) + field.reshape(3, 3).T
-    signal, nominal = tensor_signal(warp @ protocol.btensors @ warp.T), tensor_signal(protocol.btensors)
-    assert np.linalg.norm(corrected(signal, protocol, field) - nominal) < 0.25 * np.linalg.norm(signal - nominal)
+    protocol = Protocol.named(name)
+    field = np.random.default_rng(0).uniform(-0.08, 0.08, (50, 9))
+    warps = np.eye(3) + field.reshape(-1, 3, 3).mT
+    signal = np.array([tensor_signal(warp @ protocol.btensors @ warp.T) for warp in warps])
+    scan = prepare(signal, protocol, Settings(sigma=0.005, grad_dev=field, repair=False))
+    before, after = (
+        np.linalg.norm(x - tensor_signal(protocol.btensors), axis=1) for x in (signal, scan.signal[np.arange(50)])
+    )
+    assert np.mean(after / before) < 0.25  # it is 0.18 at worst, and one field's strays from that by 0.04
 
 
 def test_direction_averages_get_the_mean_scale_of_b():
@@ -70,6 +77,7 @@ def test_intervals_and_regions_hold_again_and_zeros_change_nothing():
         (100 * SHEAR, "percentages"),
         (np.full(9, np.nan), "NaN"),
         (np.zeros(6), "nine numbers"),
+        (-0.49 * np.eye(3).ravel(), "nearly cancel"),
     ],
 )
 def test_what_cannot_be_such_a_field_is_refused(field, cause):
@@ -83,9 +91,9 @@ def hcp(tmp_path):
         image = np.broadcast_to(values, (3, 3, 3, len(values))).astype(np.float32)
         nib.save(nib.Nifti1Image(image, np.diag([-2.0, 2, 2, 1])), tmp_path / name)
 
-    save("data.nii.gz", tensor_signal(WARP @ HCP.btensors @ WARP.T))
+    save("data.nii.gz", tensor_signal(WARP @ SHORT.btensors @ WARP.T))
     save("grad_dev.nii.gz", SHEAR)
-    write_protocol(HCP, tmp_path / "data")
+    write_protocol(SHORT, tmp_path / "data")
     return tmp_path, save
 
 
@@ -117,10 +125,10 @@ def test_a_bad_file_is_refused_if_it_is_given_and_else_passed_over(hcp, refused)
 
 
 def test_one_wild_voxel_is_left_out_and_changes_no_other():
-    protocol, field = Protocol.named("hcp_1200"), np.tile(0.07 * np.eye(3).ravel(), (200, 1))
-    signal = sbi_dmri.simulate(protocol, "noddi", 200, snr=50).signal
-    usual = prepare(signal, protocol, Settings(grad_dev=field, repair=False))
+    field = np.tile(0.07 * np.eye(3).ravel(), (200, 1))
+    signal = sbi_dmri.simulate(SHORT, "noddi", 200, snr=50).signal
+    usual = prepare(signal, SHORT, Settings(grad_dev=field, repair=False))
     field = np.concatenate([-0.45 * np.eye(3).reshape(1, 9), field[1:]])
-    scan = prepare(signal, protocol, Settings(grad_dev=field, repair=False))
+    scan = prepare(signal, SHORT, Settings(grad_dev=field, repair=False))
     assert "gradient_deviations_wild" in {f.code for f in scan.findings} and not scan.usable[0]
     np.testing.assert_allclose(scan.signal[np.arange(1, 200)], usual.signal[np.arange(1, 200)], atol=2e-3)

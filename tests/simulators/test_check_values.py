@@ -84,7 +84,8 @@ def test_karger_matches_the_matrix_exponential_and_the_integrated_waveform(b, xi
 @pytest.mark.parametrize("signal", [0.0, 0.5, 3.0])
 @pytest.mark.parametrize("noise", [Noise("rician"), Noise("ncchi", 8), Noise("gaussian")], ids=lambda n: n.kind)
 def test_noise_follows_scipy(noise, signal):
-    draws = noise.apply(torch.full((20_000,), signal), torch.tensor(0.5), torch.Generator().manual_seed(0)).numpy()
+    # By chance, the statistic of n draws passes d with the probability 2 exp(−2nd²), which is 10⁻⁶ here.
+    draws = noise.apply(torch.full((50_000,), signal), torch.tensor(0.5), torch.Generator().manual_seed(0)).numpy()
     cdf = {
         "rician": stats.rice(signal / 0.5, scale=0.5).cdf,
         "ncchi": lambda x: stats.ncx2(16, (signal / 0.5) ** 2).cdf((x / 0.5) ** 2),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import optimize, stats
+from scipy import optimize, special
 
 import sbi_dmri
 from sbi_dmri import Noise, Protocol, simulate
@@ -22,9 +22,9 @@ def drawn(name, n=200, protocol=PROTOCOL):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_without_departures_the_model_is_as_published(name):
-    model, tissue = drawn(name, protocol=built_in(name).example_protocol())
+    model, tissue = drawn(name, 400, built_in(name).example_protocol())
     real, ideal, departs = model.real_signal(tissue), model.signal(tissue), tissue[KEY + "any"] > 0
-    assert 0.5 < departs.float().mean() < 0.7
+    assert 0.5 < departs.float().mean() < 0.7  # four standard errors about 0.6
     np.testing.assert_allclose(real[~departs], ideal[~departs], atol=2e-5)
     np.testing.assert_allclose(real[:, model.protocol.is_b0.copy()], 1, atol=1e-3)
     assert ((real - ideal).abs().max() > 0.005) == bool(model.departure_names)
@@ -32,19 +32,20 @@ def test_without_departures_the_model_is_as_published(name):
 
 def test_white_matter_against_a_sum_over_fibres_and_diffusivities():
     """Two lobes with different kernels, and every spread."""
-    protocol, (model, tissue) = Protocol.named("demo"), drawn("standard", 1, Protocol.named("demo"))
+    protocol = Protocol.named("demo")
+    model, tissue = drawn("standard", 1, protocol)
     sizes = {"any": 1, "calibre": 0.01, "neurite_spread": 0.3, "axial_spread": 0.2, "radial_spread": 0.8}
     sizes |= {"immobile": 0.05, "lobe_fraction": 0.2, "lobe_neurite": -0.2, "lobe_outside": 0.1}
-    values = {"f": 0.5, "D_a": 2.0, "D_e_par": 1.5, "D_e_perp": 0.6, "f_w": 0.1} | {
-        KEY + k: v for k, v in sizes.items()
-    }
+    values = {"f": 0.5, "D_a": 2.0, "D_e_par": 1.5, "D_e_perp": 0.6, "f_w": 0.1}
+    values |= {KEY + name: size for name, size in sizes.items()}
     tissue |= {name: torch.tensor([float(value)]) for name, value in values.items()}
     tissue |= {"odf_axis": torch.eye(3)[None], "odf_kappa": torch.tensor([[9.0, 4, 1]])}
     tissue["odf_weight"] = torch.tensor([[0.7, 0.3, 0]])
 
     def averaged(exponent, variation):
-        factors = stats.gamma.ppf((np.arange(300) + 0.5) / 300, variation**-2, scale=variation**2)
-        return np.exp(-exponent[..., None] * factors).mean(-1)
+        """Over a Gamma distribution of mean 1, by Gauss–Laguerre quadrature."""
+        nodes, weights = special.roots_genlaguerre(30, variation**-2 - 1)
+        return np.exp(-exponent[..., None] * nodes * variation**2) @ weights / weights.sum()
 
     fibres, expected = spread_directions(400), 0.1 * np.exp(-3 * protocol.b)
     along = np.einsum("vij,fi,fj->vf", protocol.btensors / 1000, fibres, fibres)
@@ -61,17 +62,14 @@ def test_an_elongated_soma_is_near_a_real_neurons(shared):
     """By finite elements. Its soma is about twice as long as wide, and no sphere has its anisotropy."""
     folder = shared / "spindle_neuron"
     protocol = Protocol(np.loadtxt(folder / "dwi.bval"), np.loadtxt(folder / "dwi.bvec"), small_delta=10, big_delta=43)
-    model, neuron = (
-        built_in("sandi")(protocol, {"f_n": 0.239, "f_e": 0, "D_n": 2, "r_s": 9}),
-        np.loadtxt(folder / "signal.txt"),
-    )
+    model = built_in("sandi")(protocol, {"f_n": 0.239, "f_e": 0, "D_n": 2, "r_s": 9})
+    neuron = np.loadtxt(folder / "signal.txt")
     tissue = model.with_departures().draw(1, torch.Generator())
     tissue |= {name: 0 * x for name, x in tissue.items() if name.startswith(KEY)} | {"odf_kappa": torch.zeros(1, 3)}
 
     def error(**sizes):
-        signal = model.real_signal(tissue | {KEY + name: torch.tensor([x]).log() for name, x in sizes.items()})[
-            0
-        ].numpy()
+        departed = tissue | {KEY + name: torch.tensor([x]).log() for name, x in sizes.items()}
+        signal = model.real_signal(departed)[0].numpy()
         return max(abs(signal[shell.volumes].mean() - neuron[shell.volumes].mean()) for shell in protocol.shells)
 
     assert error(soma_elongation=2.0, soma_diffusivity=2 / 3) < 0.03 < 0.07 < error()
@@ -109,9 +107,8 @@ def test_a_model_of_ones_own_gets_the_measurements_departures():
     ideal, real = (
         simulate(PROTOCOL, Ball, 4000, snr=1000, departures=x).signal[:, shell].mean(1) for x in (False, True)
     )
-    assert (
-        np.abs(ideal / ideal.mean() - 1).max() < 0.003 and 0.02 < np.mean(np.abs(real / ideal.mean() - 1) > 0.01) < 0.08
-    )
+    assert np.abs(ideal / ideal.mean() - 1).max() < 0.003
+    assert 0.02 < np.mean(np.abs(real / ideal.mean() - 1) > 0.01) < 0.08
 
 
 def test_an_unexplained_voxel_has_its_least_squares_fit_as_its_truth():

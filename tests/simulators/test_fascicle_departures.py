@@ -12,14 +12,15 @@ HCP = Protocol.named("hcp_1200")
 
 
 def test_a_fan_has_the_signal_of_its_fibres():
-    rng, dispersion, fan, sharpness = np.random.default_rng(0), 0.15, 0.3, 4.0
-    fibres = rng.normal(size=(200_000, 3)) * [np.hypot(dispersion, fan), dispersion, 0]
-    fibres[:, 2] = np.sqrt(1 - 2 * dispersion**2 - fan**2)
+    dispersion, fan, sharpness = 0.15, 0.3, 4.0
+    nodes, weights = np.polynomial.hermite_e.hermegauss(24)  # of a standard normal
+    x, y = (grid.ravel() for grid in np.meshgrid(np.hypot(dispersion, fan) * nodes, dispersion * nodes))
+    fibres = np.column_stack([x, y, np.full_like(x, np.sqrt(1 - 2 * dispersion**2 - fan**2))])
     gradients = HCP.bvecs[~HCP.is_b0][:30]
     inputs = gradients[:, 2], gradients[:, 0], dispersion, fan, sharpness
     cosine_squared = departures.fanned_cosine(*map(torch.tensor, inputs)).numpy()
-    summed = np.exp(-sharpness * (fibres @ gradients.T) ** 2).mean(0)
-    np.testing.assert_allclose(np.exp(-sharpness * cosine_squared), summed, atol=0.003)
+    summed = np.average(np.exp(-sharpness * (fibres @ gradients.T) ** 2), 0, np.outer(weights, weights).ravel())
+    np.testing.assert_allclose(np.exp(-sharpness * cosine_squared), summed, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["diamond", "diamond_m2", "multitensor"])
@@ -34,7 +35,8 @@ def test_fractions_sum_to_one_and_departures_of_no_size_change_nothing(name, iso
 
 
 def test_the_fits_to_a_thinned_protocol_turn_with_the_table():
-    model, turn = built_in("diamond")(HCP, {"n_fascicles": 2}), Rotation.random(rng=0).as_matrix()
+    model = built_in("diamond")(HCP, {"n_fascicles": 2})
+    turn = Rotation.random(rng=np.random.default_rng(0)).as_matrix()
     signal = model.signal(model.draw(100, torch.Generator().manual_seed(0)))
     signal = signal + 0.01 * torch.randn(signal.shape, generator=torch.Generator().manual_seed(1))
     first, second = (QuickFascicleFits(p)(signal).numpy() for p in (HCP, Protocol(HCP.bvals, HCP.bvecs @ turn.T)))

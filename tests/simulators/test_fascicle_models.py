@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from scipy.stats import qmc
 
 from sbi_dmri import InputError, Protocol, simulate
 from sbi_dmri.acquisition.directions import spread_directions
@@ -11,9 +12,18 @@ PROTOCOL = Protocol(B, np.resize(spread_directions(5), (len(B), 3)), bshape=SHAP
 
 
 def gamma_mean(axis, axial, radial, index):
-    """The mean signal of tensors drawn from the matrix-variate Gamma, which is a Wishart with 2κ degrees."""
-    kappa, mean = 1 / np.tan(np.pi / 2 * index), radial * np.eye(3) + (axial - radial) * np.outer(axis, axis)
-    tensors = stats.wishart(2 * kappa, mean / (2 * kappa)).rvs(100_000, random_state=0)
+    """The mean signal of tensors drawn from the matrix-variate Gamma, which is a Wishart with 2κ degrees.
+
+    They are drawn by Bartlett's decomposition from Sobol points, which leaves errors of a few 10⁻⁴.
+    """
+    degrees = 2 / np.tan(np.pi / 2 * index)
+    mean = radial * np.eye(3) + (axial - radial) * np.outer(axis, axis)
+    u = qmc.Sobol(6, bits=50, rng=np.random.default_rng(0)).random(2**13)
+    triangles = np.zeros((len(u), 3, 3))
+    triangles[:, *np.diag_indices(3)] = np.sqrt(stats.chi2.ppf(u[:, :3], degrees - np.arange(3)))
+    triangles[:, *np.tril_indices(3, -1)] = stats.norm.ppf(u[:, 3:])
+    roots = np.linalg.cholesky(mean / degrees) @ triangles
+    tensors = roots @ roots.mT
     return np.exp(-tensors.reshape(-1, 9) @ PROTOCOL.btensors.reshape(-1, 9).T / 1000).mean(0)
 
 
@@ -56,11 +66,12 @@ def test_without_heterogeneity_diamond_is_a_sum_of_tensors():
 
 
 def test_the_prior_orders_and_separates_fascicles():
-    truth = simulate(PROTOCOL, "diamond", 5000).truth
+    n = 10_000  # so that 0.02 is over four standard errors of a share
+    truth = simulate(PROTOCOL, "diamond", n).truth
     fractions = np.column_stack([truth[f"f_{j}"] for j in (1, 2, 3)])
     np.testing.assert_allclose(fractions.sum(1) + truth["f_w"], 1, atol=1e-6)
     assert (np.diff(fractions) <= 0).all() and ((fractions > 0).sum(1) == truth["n_fascicles"]).all()
-    assert np.bincount(truth["n_fascicles"].astype(int)) / 5000 == pytest.approx([0.1, 0.3, 0.35, 0.25], abs=0.02)
+    assert np.bincount(truth["n_fascicles"].astype(int)) / n == pytest.approx([0.1, 0.3, 0.35, 0.25], abs=0.02)
     axes = torch.tensor(np.stack([truth[f"direction_{j}"] for j in (1, 2, 3)], 1))
     assert 30 <= (axes * axes.roll(1, 1)).sum(2).abs().max().acos().rad2deg() < 31
 

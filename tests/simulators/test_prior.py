@@ -15,12 +15,12 @@ def cube(n, size):
 
 @pytest.mark.parametrize("bounds", [{}, {"b": (0.1, 0.3)}, {"a": (0.2, 0.7), "c": (0.1, 0.5)}])
 def test_fractions_match_rejection_sampling(bounds):
-    ours = Prior([Fractions("a", "b", "c", **bounds)]).from_unit(cube(20_000, 2))
-    theirs = dict(zip("abc", np.random.default_rng(0).dirichlet([1, 1, 1], 100_000).T, strict=True))
+    ours = Prior([Fractions("a", "b", "c", **bounds)]).from_unit(cube(60_000, 2))
+    theirs = dict(zip("abc", np.random.default_rng(0).dirichlet([1, 1, 1], 300_000).T, strict=True))
     kept = np.all([(low <= theirs[k]) & (theirs[k] <= high) for k, (low, high) in (bounds or {"a": (0, 1)}).items()], 0)
     np.testing.assert_allclose(sum(ours.values()), 1, atol=1e-9)
-    for name in "abc":
-        assert stats.ks_2samp(ours[name], theirs[name][kept]).statistic < 0.015
+    for name in "abc":  # by chance, the statistic passes 0.015 less than once in 10⁵
+        assert stats.ks_2samp(ours[name], theirs[name][kept], method="asymp").statistic < 0.015
 
 
 def test_the_map_inverts_and_its_jacobian_is_the_density():
@@ -37,7 +37,8 @@ def test_the_map_inverts_and_its_jacobian_is_the_density():
 
 
 def test_default_priors():
-    standard, sandix = (simulate(PROTOCOL, name, 20_000).truth for name in ("standard", "sandix"))
+    # By chance, the statistic of n draws passes d with the probability 2 exp(−2nd²), which is 2 · 10⁻⁵ here.
+    standard, sandix = (simulate(PROTOCOL, name, 40_000).truth for name in ("standard", "sandix"))
     assert stats.kstest(np.cbrt(standard["f_w"]), "uniform").statistic < 0.012
     assert stats.kstest(sandix["t_ex"], stats.loguniform(1, 150).cdf).statistic < 0.012
     assert stats.kstest(sandix["C_s"], stats.uniform(sandix["C_s"].min(), np.ptp(sandix["C_s"])).cdf).statistic < 0.012
@@ -45,7 +46,7 @@ def test_default_priors():
 
 
 def test_priors_on_derived_quantities_are_translated():
-    radius = simulate(PROTOCOL, "sandi", 2000, prior={"r_s": (5, 12), "f_s": 0.2}).truth
+    radius = simulate(PROTOCOL, "sandi", 10_000, prior={"r_s": (5, 12), "f_s": 0.2}).truth
     assert (radius["r_s"].min(), radius["r_s"].max(), radius["C_s"].max()) == pytest.approx((5, 12, 616.8), rel=0.01)
     np.testing.assert_allclose(radius["f_n"] + radius["f_e"], 0.8, atol=1e-6)
     assert simulate(PROTOCOL, "noddida", 1, prior={"odi": 0.2}).truth["odi"] == pytest.approx(0.2, abs=1e-4)

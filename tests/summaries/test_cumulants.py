@@ -49,6 +49,8 @@ def test_exact_cumulants_are_recovered(name, planar):
     signal[:, protocol.b > 3] = 0
     assert torch.allclose(summary(signal), summary.closed_form(model, tissue), atol=1e-8)
     model, tissue = draw("dti", protocol)
+    # Eigenvectors drawn in float32 are not quite orthogonal, which the mode of a nearly isotropic tensor magnifies.
+    tissue |= model.orientation(tissue, torch.Generator().manual_seed(1))
     assert torch.allclose(summary(model.signal(tissue)), summary.closed_form(model, tissue), atol=1e-4)
 
 

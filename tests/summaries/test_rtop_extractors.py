@@ -72,7 +72,7 @@ def test_jittered_and_weighted_b0_volumes_enter_at_their_own_b():
     jittered = Protocol(bvals, nominal.bvecs, bshape=nominal.bshape, **TIMING)
     expected = RtopLemonade(nominal)(simulate("sandi", nominal)[2])
     signal = simulate("sandi", jittered)[2]
-    signal = signal / signal[:, jittered.is_b0].mean(1, keepdim=True)
+    signal = signal / signal[:, np.flatnonzero(jittered.is_b0)].mean(1, keepdim=True)
     aware, unaware = ((RtopLemonade(p)(signal) - expected).abs().mean(0) for p in (jittered, nominal))
     assert (aware < 0.05 * expected.std(0)).all()
     assert (aware[:4] < unaware[:4] / 2).all()
