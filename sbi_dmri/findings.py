@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+log = logging.getLogger("sbi_dmri")
+
 Severity = Literal["note", "warning"]
 
 
@@ -42,11 +44,12 @@ def fault(code: str, seen: str, done: str, figures: Mapping[str, Any], repaired:
 
 def listed(names: Sequence[str], most: int = 5) -> str:
     """The first few, for a message."""
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+    first = ", ".join(names[:most])
+    return f"{first} and {len(names) - most} more" if len(names) > most else first
 
 
 def sentences(findings: Iterable[Finding]) -> list[str]:
-    """Those of the warnings."""
+    """The messages of those that are warnings."""
     return [finding.message for finding in findings if finding.severity == "warning"]
 
 
@@ -59,7 +62,7 @@ def recorded(findings: Iterable[Finding]) -> dict[str, Any]:
 
 def announce(findings: Iterable[Finding]) -> list[Finding]:
     """Log them now, since minutes of training may follow, and return them."""
-    findings, log = list(findings), logging.getLogger("sbi_dmri")
+    findings = list(findings)
     for finding in findings:
         log.log(logging.WARNING if finding.severity == "warning" else logging.INFO, finding.message)
     return findings

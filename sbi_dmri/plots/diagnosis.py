@@ -1,11 +1,14 @@
 """Calibration and identifiability at a glance."""
 
+import math
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 _COLUMNS = 4
+_MOST_DOTS = 1500  # in a panel
+_AGREEMENT = 1.96  # standard deviations: the limits that hold 95% of normal errors
 
 
 def diagnosis_figure(
@@ -14,7 +17,7 @@ def diagnosis_figure(
     errors: dict[str, tuple[np.ndarray, np.ndarray]],
     levels: np.ndarray,
 ) -> Figure:
-    rows = 1 - -len(errors) // _COLUMNS
+    rows = 1 + math.ceil(len(errors) / _COLUMNS)
     figure = Figure(figsize=(13, 3 * rows), layout="constrained")
     coverage, sbc, tarp, bits, *rest = figure.subplots(rows, _COLUMNS).ravel()
     colours = {name: f"C{i}" for i, name in enumerate(parameters)}
@@ -31,11 +34,14 @@ def diagnosis_figure(
         tarp.plot(joint["tarp"]["level"], joint["tarp"]["coverage"], color="0.3")
         sbc.set(title="SBC of the joint draws", xlabel="rank of the truth", ylabel="share below")
         tarp.set(title="TARP", xlabel="level", ylabel="expected coverage")
-    for panel in (*rest[len(errors) :], *(() if joint else (sbc, tarp))):
+    else:
+        sbc.set_axis_off()
+        tarp.set_axis_off()
+    for panel in rest[len(errors) :]:
         panel.set_axis_off()
     for panel, (name, (truth, error)) in zip(rest, errors.items(), strict=False):  # Bland–Altman
-        panel.plot(truth[:1500], error[:1500], ".", markersize=2, color=colours[name])
-        for height, style in ((0, "-"), (-1.96, ":"), (1.96, ":")):
+        panel.plot(truth[:_MOST_DOTS], error[:_MOST_DOTS], ".", markersize=2, color=colours[name])
+        for height, style in ((0, "-"), (-_AGREEMENT, ":"), (_AGREEMENT, ":")):
             panel.axhline(error.mean() + height * error.std(), color="k", linestyle=style, linewidth=0.8)
         panel.set(title=f"{name}: {parameters[name]['verdict']}", xlabel="truth", ylabel="posterior mean − truth")
     return figure

@@ -6,9 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from nibabel import orientations
+from nibabel import affines, orientations
+
+from sbi_dmri.plots.labels import with_unit
 
 FLAG_COLOURS = {"degenerate": "#0072b2", "misfit": "#d55e00"}
+_THIN = 0.25  # of the longest axis; with fewer axial slices, an image is a slab. Judgement
 
 
 class Slice:
@@ -22,15 +25,18 @@ class Slice:
         affine = np.asarray(affine if self._oriented else np.eye(4))
         self._to_ras = orientations.io_orientation(affine)
         mask = orientations.apply_orientation(mask, self._to_ras)
-        self._across = 2 if mask.shape[2] >= max(mask.shape) / 4 else 2 - int(np.argmin(mask.shape[::-1]))
+        thinnest = min((2, 1, 0), key=lambda axis: mask.shape[axis])
+        self._across = 2 if mask.shape[2] >= _THIN * max(mask.shape) else thinnest
         focus = mask if focus is None else orientations.apply_orientation(focus, self._to_ras)
         self._index = int(np.argmax(focus.sum(tuple(axis for axis in range(3) if axis != self._across))))
         self._inside = mask.take(self._index, self._across)
         self._box = tuple(slice(indices.min(), indices.max() + 1) for indices in np.nonzero(self._inside))
-        sizes = np.delete(np.linalg.norm(affine[:3, :3], axis=0)[np.argsort(self._to_ras[:, 0])], self._across)
-        self.aspect = float(sizes[1] / sizes[0])
+        sizes = affines.voxel_sizes(affine)[np.argsort(self._to_ras[:, 0])]
+        width, height = np.delete(sizes, self._across)
+        self.aspect = float(height / width)
 
     def __call__(self, volume: np.ndarray) -> np.ndarray:
+        """This slice of `volume`, cropped to the mask, and NaN outside it."""
         plane = np.moveaxis(orientations.apply_orientation(volume, self._to_ras), self._across, 0)[self._index]
         return np.where(self._inside, plane, np.nan)[self._box]
 
@@ -59,16 +65,9 @@ class Slice:
         if bar:
             panel.figure.colorbar(shown, cax=panel.inset_axes((1.03, 0, 0.05, 1)))
         if self._oriented and not is_list and not panel.texts:
-            for position, side in zip((0.04, 0.96), "PA" if self._across == 0 else "LR", strict=True):
-                panel.text(
-                    position,
-                    0.02,
-                    side,
-                    transform=panel.transAxes,
-                    ha="center",
-                    fontsize=9,
-                    bbox={"color": "w", "pad": 1},
-                )
+            box = {"color": "w", "pad": 1}
+            for x, side in zip((0.04, 0.96), "PA" if self._across == 0 else "LR", strict=True):
+                panel.text(x, 0.02, side, transform=panel.transAxes, ha="center", fontsize=9, bbox=box)
 
 
 def overview(rows: Mapping[str, Mapping[str, np.ndarray]], units: Mapping[str, str], cut: Slice) -> Figure:
@@ -80,7 +79,7 @@ def overview(rows: Mapping[str, Mapping[str, np.ndarray]], units: Mapping[str, s
         for panel, image in zip(column, values, strict=False):
             cut.draw(panel, image, "viridis", colour_limits(np.stack(values)))
         cut.draw(column[-1], widths, "magma", (0, colour_limits(widths)[1]))
-        column[0].set_title(f"{name} ({unit})" if unit else name, parse_math=False)
+        column[0].set_title(with_unit(name, unit), parse_math=False)
     for panel, label in zip(panels[:, 0], rows, strict=True):
         panel.set_ylabel(label)
     return figure
@@ -91,20 +90,20 @@ def parameter_row(cut: Slice, unit: str, maps: Mapping[str, np.ndarray]) -> Figu
     figure = Figure(figsize=(12, 2.9))
     figure.subplots_adjust(0.01, 0.03, 0.99, 0.9, wspace=0.35)
     mean, width, information, flags = figure.subplots(1, 4)
-    suffix = f" ({unit})" if unit else ""
     cut.draw(mean, maps["mean"], "viridis", colour_limits(maps["mean"]))
     cut.draw(width, maps["width"], "magma", (0, colour_limits(maps["width"])[1]))
     cut.draw(information, maps["information"], "cividis", (0, max(1, colour_limits(maps["information"])[1])))
     cut.draw(flags, maps["mean"], "gray", colour_limits(maps["mean"]), bar=False)
     for name, colour in FLAG_COLOURS.items():
         cut.draw(flags, np.where(maps[name] == 1, 1.0, np.nan), ListedColormap([colour]), (0, 1), bar=False)
-    titles = (f"mean{suffix}", f"width of the 90% interval{suffix}", "information (bits)", "flags")
+    titles = (with_unit("mean", unit), with_unit("width of the 90% interval", unit), "information (bits)", "flags")
     for panel, title in zip((mean, width, information, flags), titles, strict=True):
         panel.set_title(title, parse_math=False, fontsize=11, y=1)  # finding a free height is slow
     return figure
 
 
 def colour_limits(values: np.ndarray) -> tuple[float, float]:
+    """Those that hold 99% of the finite values."""
     finite = values[np.isfinite(values)]
     low, high = np.percentile(finite, [0.5, 99.5]) if finite.size else (0, 1)
     return float(low), float(high)

@@ -8,16 +8,19 @@ from matplotlib.ticker import MaxNLocator
 
 from sbi_dmri.plots.maps import FLAG_COLOURS, Slice
 
-_BEFORE, _AFTER = FLAG_COLOURS["misfit"], FLAG_COLOURS["degenerate"]
+_BEFORE = FLAG_COLOURS["misfit"]
+_AFTER = FLAG_COLOURS["degenerate"]
 
 
 def volume_levels(before: np.ndarray, after: np.ndarray, gains: np.ndarray) -> Figure:
     """Each volume's mean signal, [volumes]; and below it the gain that it was divided by."""
-    figure, volumes = Figure(figsize=(11, 4.6), layout="constrained"), np.arange(len(gains))
+    volumes = np.arange(len(gains))
+    figure = Figure(figsize=(11, 4.6), layout="constrained")
     signal, gain = figure.subplots(2, 1, sharex=True, height_ratios=(2.4, 1))
     signal.plot(volumes, before, "o", color=_BEFORE, markerfacecolor="none", markersize=4, label="as read")
     signal.plot(volumes, after, ".", color=_AFTER, markersize=4, label="as fitted")
-    beyond = np.abs(before) > 1.05 * np.maximum(after * gains, after).max()  # as a spike makes it
+    # A volume that a spike has raised must not set the scale.
+    beyond = np.abs(before) > 1.05 * np.maximum(after * gains, after).max()
     top = 1.15 * max(before[~beyond].max(initial=0), after.max()) or 1
     if (above := before > top).any():
         signal.plot(volumes[above], np.full(above.sum(), 0.97 * top), "^", color=_BEFORE, label="off the scale")
@@ -31,7 +34,8 @@ def volume_levels(before: np.ndarray, after: np.ndarray, gains: np.ndarray) -> F
 def outlier_table(shares: np.ndarray) -> Figure:
     """`shares` is [slices, volumes]: of each slice's voxels."""
     figure = Figure(figsize=(11, min(1.6 + 0.06 * len(shares), 5)), layout="constrained")
-    panel, (slices, volumes) = figure.subplots(), np.nonzero(shares)
+    panel = figure.subplots()
+    slices, volumes = np.nonzero(shares)
     # Marks rather than an image, in which one volume among hundreds could fall between the pixels.
     marks = panel.scatter(
         volumes, slices, 28, 100 * shares[slices, volumes], marker="s", cmap="copper_r", vmin=0, vmax=100

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from nibabel import orientations
+from nibabel import affines, orientations
 
 _SIDES = ("LR", "PA", "IS")
 
@@ -13,17 +13,18 @@ def segmentation_figure(tensors: np.ndarray, region: np.ndarray, seed: np.ndarra
     """In each plane that the image has, the slice with most of the region. `tensors` are in the scanner's frame."""
     to_ras = orientations.io_orientation(affine)
     tensors, region, seed = (orientations.apply_orientation(x, to_ras) for x in (tensors, region, seed))
-    sizes = np.linalg.norm(affine[:3, :3], axis=0)[np.argsort(to_ras[:, 0])]
+    sizes = affines.voxel_sizes(affine)[np.argsort(to_ras[:, 0])]
     planes = [axis for axis in (2, 1, 0) if np.delete(region.shape, axis).min() > 1]
     figure = Figure(figsize=(max(6, 4.5 * len(planes)), 6), layout="constrained")
     for panel, across in zip(figure.subplots(1, len(planes), squeeze=False)[0], planes, strict=True):
         right, up = (axis for axis in range(3) if axis != across)
-        cut = (slice(None),) * across + (int(region.sum((right, up)).argmax()),)
-        colours = _colours(tensors[cut])
+        index = int(region.sum((right, up)).argmax())
+        in_slice = region.take(index, across)
+        colours = _colours(np.moveaxis(tensors, across, 0)[index])
         panel.imshow(colours.swapaxes(0, 1), origin="lower", aspect=sizes[up] / sizes[right], interpolation="nearest")
-        _outline(panel, region[cut], "white")
+        _outline(panel, in_slice, "white")
         _outline(panel, np.asarray(seed.any(across)), "yellow")
-        x, y = np.nonzero(colours.any(2) | region[cut])
+        x, y = np.nonzero(colours.any(2) | in_slice)
         panel.set(xlim=(x.min() - 1.5, x.max() + 1.5), ylim=(y.min() - 1.5, y.max() + 1.5), facecolor="black")
         panel.set(xticks=[], yticks=[], xlabel=" → ".join(_SIDES[right]), ylabel=" → ".join(_SIDES[up]))
     figure.suptitle("The region (white) and its seed, projected (yellow),\nover FA coloured by direction", fontsize=11)

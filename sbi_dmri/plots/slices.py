@@ -10,13 +10,14 @@ from matplotlib.ticker import MaxNLocator
 
 from sbi_dmri.plots.maps import FLAG_COLOURS, Slice, colour_limits
 
-_COLUMNS, _MOST = 8, 24
+_COLUMNS = 8
+_MOST_SLICES = 24
 _CLASS_COLOURS = ("#fdf6d8", "#7a7a7a", "#b08968", "#56b4e9")
 
 
 def mosaic(cut: Slice, rows: np.ndarray, values: np.ndarray, misfit: np.ndarray, title: str) -> Figure:
     """Slices parallel to `cut`, evenly spread. `rows` is an image of places in `values` and `misfit`, or −1."""
-    stack = cut.stack(rows, _MOST)
+    stack = cut.stack(rows, _MOST_SLICES)
     columns = min(_COLUMNS, len(stack))
     stack = np.pad(stack, ((0, -len(stack) % columns), (1, 1), (1, 1)), constant_values=-1)
     lines = stack.reshape(-1, columns, *stack.shape[1:])[::-1]  # the picture's origin is at the bottom

@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from sbi_dmri.acquisition.protocol import Protocol
+from sbi_dmri.plots.labels import with_unit
 from sbi_dmri.simulators.prior import Parameter
 
 
@@ -14,7 +16,8 @@ def corner(
     samples: Mapping[str, np.ndarray], parameters: Sequence[Parameter], truth: Mapping[str, float] | None = None
 ) -> Figure:
     """Every marginal and pair of `parameters`, each over its whole prior range."""
-    size, truth = len(parameters), truth or {}
+    size = len(parameters)
+    truth = truth or {}
     figure = Figure(figsize=(1.3 * size + 1,) * 2)
     margin = 0.75 / figure.get_figwidth()
     grid = figure.add_gridspec(size, size, left=margin, bottom=margin, right=0.98, top=0.98, wspace=0.15, hspace=0.15)
@@ -31,14 +34,18 @@ def corner(
                 panel.plot(truth.get(x.name, np.nan), truth.get(y.name, np.nan), "r+")
                 panel.set(yscale="log" if y.scale == "log" else "linear", ylim=(y.low, y.high))
             panel.set_xlim(x.low, x.high)
-            for axis, parameter, outer in ((panel.xaxis, x, row == size - 1), (panel.yaxis, y, column == 0 < row)):
-                if outer:
-                    axis.set_label_text(axis_label(parameter), fontsize=8)
-                    axis.set_minor_locator(NullLocator())
-                    axis.set_tick_params(labelsize=8)
-                else:
-                    axis.set_visible(False)
+            _label_or_hide(panel.xaxis, x, is_outer=row == size - 1)
+            _label_or_hide(panel.yaxis, y, is_outer=column == 0 and row > 0)
     return figure
+
+
+def _label_or_hide(axis: Axis, parameter: Parameter, is_outer: bool) -> None:
+    if not is_outer:
+        axis.set_visible(False)
+        return
+    axis.set_label_text(with_unit(parameter.name, parameter.unit), fontsize=8)
+    axis.set_minor_locator(NullLocator())
+    axis.set_tick_params(labelsize=8)
 
 
 def signal_fit(protocol: Protocol, measured: np.ndarray, predicted: np.ndarray) -> Figure:
@@ -47,7 +54,8 @@ def signal_fit(protocol: Protocol, measured: np.ndarray, predicted: np.ndarray) 
     figure.subplots_adjust(0.085, 0.16, 0.985, 0.9, wspace=0.24)
     decay, scatter = figure.subplots(1, 2)
     decay.plot(protocol.bvals, measured, ".", color="0.6", markersize=3, label="measured")
-    decay.plot(protocol.bvals + 0.012 * protocol.bvals.max(), predicted, ".", markersize=3, label="predicted")
+    beside = protocol.bvals + 0.012 * protocol.bvals.max()
+    decay.plot(beside, predicted, ".", markersize=3, label="predicted")
     decay.set(xlabel="b (s/mm²)", ylabel="S/S₀")
     decay.legend(frameon=False, markerscale=3)
     scatter.axline((0, 0), slope=1, color="k", linewidth=0.8)
@@ -58,7 +66,3 @@ def signal_fit(protocol: Protocol, measured: np.ndarray, predicted: np.ndarray) 
 
 def bin_edges(parameter: Parameter, bins: int) -> np.ndarray:
     return (np.geomspace if parameter.scale == "log" else np.linspace)(parameter.low, parameter.high, bins + 1)
-
-
-def axis_label(parameter: Parameter) -> str:
-    return f"{parameter.name} ({parameter.unit})" if parameter.unit else parameter.name

@@ -13,9 +13,13 @@ from sbi_dmri.plots.maps import colour_limits
 from sbi_dmri.report.readings import BARELY_INFORMED
 from sbi_dmri.simulators.prior import Parameter
 
-DEGENERATE, MOSTLY_PRIOR = 1, 2  # the bits of a parameter's flags
+# The bits of a parameter's flags, as in viewer_maps.js.
+DEGENERATE = 1
+MOSTLY_PRIOR = 2
+
 _MOST_STEPS = 30_000  # across a map's whole range, so that a difference of two values fits 16 bits
-_SAMPLE = 20_000
+_MOST_ROUNDING = 2.5  # how many times smaller `round_step` can make a step: from just below 5 to 2
+_SAMPLE = 20_000  # voxels, which set a map's colour scale and steps; judgement
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Fineness:
 
 def layer(counts: np.ndarray) -> dict[str, Any]:
     """Whole numbers or NaN, [voxels]. Each is stored as its excess over `offset`, and 0 stands for NaN."""
-    low, high = (float(np.nan_to_num(f.reduce(counts, None, initial=np.nan))) for f in (np.fmin, np.fmax))
+    low, high = (float(np.nan_to_num(end)) for end in _extent(counts))
     codes = np.fmax(counts - np.float32(low - 1), 0).astype("u1" if high - low < 255 else "<u2")
     # Noise has no repeats to search for, so runs and Huffman codes alone are both quicker and smaller.
     packer = zlib.compressobj(strategy=zlib.Z_RLE)
@@ -36,10 +40,16 @@ def layer(counts: np.ndarray) -> dict[str, Any]:
     return {"offset": low - 1, "bytes": codes.itemsize, "data": data}
 
 
+def _extent(values: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest that are not NaN; or NaN, without the warning of `np.nanmin`."""
+    return np.fmin.reduce(values, None, initial=np.nan), np.fmax.reduce(values, None, initial=np.nan)
+
+
 def round_step(most: float) -> float:
     """The largest of 1, 2 or 5 times a power of ten that is at most `most`."""
     power = math.floor(math.log10(most))
-    return float(f"{max(x for x in (1, 2, 5) if x == 1 or x * 10.0**power <= most)}e{power}")
+    digit = max((x for x in (2, 5) if x * 10.0**power <= most), default=1)
+    return float(f"{digit}e{power}")  # by way of text, so that it prints as a round number
 
 
 class ParameterLayers:
@@ -51,19 +61,22 @@ class ParameterLayers:
     """
 
     def __init__(self, parameter: Parameter, statistics: Mapping[str, np.ndarray]) -> None:
-        self._parameter, self._statistics, self._is_log = parameter, statistics, parameter.scale == "log"
+        self._parameter = parameter
+        self._statistics = statistics
+        self._is_log = parameter.scale == "log"
         some = slice(None, None, len(statistics["mean"]) // _SAMPLE + 1)
         mean, q05, q95 = (statistics[name][some] for name in ("mean", "q05", "q95"))
-        self._limits, self._widest = colour_limits(mean), colour_limits(q95 - q05)[1]
+        self._limits = colour_limits(mean)
+        self._widest = colour_limits(q95 - q05)[1]
         widths = self._scaled(q95) - self._scaled(q05)
         self._width = float(np.median(widths[widths > 0])) if (widths > 0).any() else 0.0
         self._span = float(np.ptp(colour_limits(self._scaled(mean))))
-        ends = [f.reduce(statistics[name]) for name in ("mean", "q05", "q95") for f in (np.fmin, np.fmax)]
+        ends = [_extent(statistics[name]) for name in ("mean", "q05", "q95")]
         self._extremes = np.nan_to_num(np.array([np.min(ends), np.max(ends)], float), nan=1)
 
     def packed(self, rows: np.ndarray | slice, fineness: Fineness) -> dict[str, Any]:
         extremes = self._scaled(self._extremes)
-        least = 2.5 * max(np.ptp(extremes), np.abs(extremes).max(), 1e-6) / _MOST_STEPS
+        least = _MOST_ROUNDING * max(np.ptp(extremes), np.abs(extremes).max(), 1e-6) / _MOST_STEPS
         step = round_step(max(self._span / fineness.mean, least))
         interval_step = round_step(max(self._width / fineness.interval, least))
         mean, q05, q95 = (self._scaled(self._statistics[name][rows]) for name in ("mean", "q05", "q95"))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import torch
@@ -12,9 +13,9 @@ from sbi_dmri.simulators.catalogue import is_built_in
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.studies.telling_shell import DIRECTIONS, linearised, longer_times, protocol_of_shells
 
-_B_VALUES = (500, 1000, 2000, 3000, 5000)
-_SHAPES: tuple[float, ...] = (1.0, -0.5, 0.0)  # the easiest to acquire comes first
-_NEARLY = 0.9  # of the best gain
+_B_VALUES = (500, 1000, 2000, 3000, 5000)  # s/mm² in vivo, of the candidates; judgement
+_SHAPES: tuple[float, ...] = (1.0, -0.5, 0.0)  # linear, planar and spherical: the easiest to acquire comes first
+_NEARLY = 0.9  # of the best gain; the easiest shell that gains so much is named. Judgement
 
 
 @dataclass(frozen=True)
@@ -40,33 +41,39 @@ def next_shell(model: Model, tissue: Mapping[str, float], snr: float | None, nam
         return None
     if snr is None or protocol.bvecs is None or not np.isfinite(list(tissue.values())).all():
         return None
-    timings, shapes = [(np.nan, np.nan)], _SHAPES
-    if model.needs_timing:
-        timings = sorted({(shell.small_delta or 0.0, shell.big_delta or 0.0) for shell in protocol.shells})
-        longer = [(timings[-1][0], big_delta) for big_delta in longer_times(model, timings[-1][1])]
-        timings, shapes = [timings[0], *longer], _SHAPES[:1]
-    candidates = [
-        [round(b / b_scale(model), -2), shape, *timing, np.nan, DIRECTIONS]
-        for b in _B_VALUES
-        for shape in shapes
-        for timing in timings
-    ]
     try:
-        extended = model.on(protocol_of_shells(np.array(candidates)))
-        (present, gradients), (offered, _) = (_information(each, tissue, snr) for each in (model, extended))
+        candidates = model.on(protocol_of_shells(_candidates(model)))
+        present, gradients = _information(model, tissue, snr)
+        offered, _ = _information(candidates, tissue, snr)
     except InputError:
         return None
-    gradients = gradients[[[p.name for p in model.reported].index(name) for name in names]]
+    reported = [p.name for p in model.reported]
+    gradients = gradients[[reported.index(name) for name in names]]
     precision = np.eye(gradients.shape[1]) + present.sum(0)
-    variances = np.einsum("pi,sij,pj->sp", gradients, np.linalg.inv([precision, *(precision + offered)]), gradients)
+    covariances = np.linalg.inv([precision, *(precision + offered)])  # as it is, and then with each candidate
+    variances = np.einsum("pi,sij,pj->sp", gradients, covariances, gradients)
     widths = np.sqrt((variances[1:] + 1e-30) / (variances[0] + 1e-30))
-    gains, shells = -np.log(widths).sum(1), extended.protocol.shells
-    nearly_best = np.flatnonzero(gains >= min(_NEARLY * gains.max(), gains.max()))
+    gains = -np.log(widths).sum(1)
+    nearly_best = np.flatnonzero(gains >= min(_NEARLY * gains.max(), gains.max()))  # rounding can make gains negative
+    shells = candidates.protocol.shells
     best = min(nearly_best, key=lambda index: (_SHAPES.index(round(shells[index].bshape, 1)), shells[index].b))
     shell = shells[best]
-    return NextShell(
-        shell.bval, round(shell.bshape, 1), shell.big_delta, dict(zip(names, widths[best].tolist(), strict=True))
-    )
+    kept = dict(zip(names, widths[best].tolist(), strict=True))
+    return NextShell(shell.bval, round(shell.bshape, 1), shell.big_delta, kept)
+
+
+def _candidates(model: Model) -> np.ndarray:
+    """Rows of b, shape, δ, Δ, TE and volumes. A model that reads timing gets linear shells at several Δ."""
+    timings = [(np.nan, np.nan)]
+    shapes = _SHAPES
+    if model.needs_timing:
+        present = sorted({(shell.small_delta or 0.0, shell.big_delta or 0.0) for shell in model.protocol.shells})
+        small_delta, big_delta = present[-1]
+        timings = [present[0], *((small_delta, longer) for longer in longer_times(model, big_delta))]
+        shapes = _SHAPES[:1]
+    b_values = [round(b / b_scale(model), -2) for b in _B_VALUES]
+    shells = product(b_values, shapes, timings)
+    return np.array([[b, shape, *timing, np.nan, DIRECTIONS] for b, shape, timing in shells])
 
 
 def _information(model: Model, tissue: Mapping[str, float], snr: float) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import io
+import math
 from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any
@@ -32,8 +33,10 @@ def _embedded(figure: Figure) -> str:
 
 
 def _percent(share: float) -> str:
-    return "–" if share != share else f"{100 * share:.0f}%"
+    return "–" if math.isnan(share) else f"{100 * share:.0f}%"
 
 
 def _number(value: float) -> str:
-    return "–" if value != value else f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+    if math.isnan(value):
+        return "–"
+    return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"

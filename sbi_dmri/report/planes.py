@@ -9,7 +9,7 @@ from nibabel import affines, orientations
 # The anatomical axes (0 right, 1 anterior, 2 superior) that run across, rightwards and upwards in each plane.
 _PLANES = {"Axial": (2, 0, 1), "Coronal": (1, 0, 2), "Sagittal": (0, 1, 2)}
 _SIDES = ("LR", "PA", "IS")
-_LIST_ASPECT = 3
+_LIST_ASPECT = 3  # how many times as wide as high a list of voxels is set out
 
 
 def is_list(shape: tuple[int, ...]) -> bool:
@@ -33,7 +33,8 @@ def planes(shape: tuple[int, ...], affine: np.ndarray, oriented: bool) -> list[d
     An oblique image is not resampled: each of its axes takes the name of the nearest anatomical one.
     """
     turn = orientations.io_orientation(affine if oriented else np.eye(4))
-    stored, layouts = np.argsort(turn[:, 0]).tolist(), []
+    stored = np.argsort(turn[:, 0]).tolist()  # the image's axis for each anatomical one
+    layouts = []
     for name, axes in _PLANES.items():
         across, right, up = (stored[axis] for axis in axes)
         if shape[right] > 1 and shape[up] > 1:

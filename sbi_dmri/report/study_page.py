@@ -13,7 +13,12 @@ from sbi_dmri.plots.effects import painted, subjects
 from sbi_dmri.report.page import render
 from sbi_dmri.results.study import Study
 
-_MOST_PANELS, _MOST_ROWS, _MOST_PICTURED = 8, 200, 12
+# These keep the page small; the tables hold everything. All are judgement.
+_MOST_PICTURED = 12  # terms
+_MOST_ROWS = 200  # of each of a term's tables
+_MOST_PANELS = 8  # of the scans' own values, for a term with significant effects
+_PANELS_WITHOUT_EFFECT = 2  # and for one without
+
 _REFERENCES = (
     "Bell and McCaffrey 2002. Bias reduction in standard errors for linear regression with multi-stage samples. "
     "Survey Methodology 28:169.",
@@ -26,22 +31,25 @@ _REFERENCES = (
 
 def write_report(path: Path, study: Study, record: dict[str, Any], atlas_file: Path | None) -> None:
     """The effects are painted on one scan's atlas."""
-    atlas, terms = _atlas(atlas_file) if atlas_file else None, []
+    atlas = _atlas(atlas_file) if atlas_file else None
+    terms = []
     for index, (term, effects) in enumerate(study.effects.groupby("term", sort=False)):
-        significant, is_pictured = effects[effects["significant"] == 1], index < _MOST_PICTURED
-        tested = is_pictured and effects["effect"].notna().any()
-        paintable = is_pictured and atlas is not None and np.isin(atlas[0], significant["label"]).any()
-        terms.append(
-            {
-                "name": term,
-                "significant": significant.head(_MOST_ROWS).to_dict("records"),
-                "count": len(significant),
-                "changes": _changes(study.changes[study.changes["term"] == term]),
-                "forest": study.figure(str(term)) if tested else None,
-                "subjects": subjects(str(term), _panels(study, effects)) if tested else None,
-                "painted": painted(effects, *atlas) if atlas and paintable else None,
-            }
-        )
+        significant = effects[effects["significant"] == 1]
+        section = {
+            "name": term,
+            "significant": significant.head(_MOST_ROWS).to_dict("records"),
+            "count": len(significant),
+            "changes": _changes(study.changes[study.changes["term"] == term]),
+            "forest": None,
+            "subjects": None,
+            "painted": None,
+        }
+        if index < _MOST_PICTURED and effects["effect"].notna().any():
+            section["forest"] = study.figure(str(term))
+            section["subjects"] = subjects(str(term), _panels(study, effects))
+            if atlas is not None and np.isin(atlas[0], significant["label"]).any():
+                section["painted"] = painted(effects, *atlas)
+        terms.append(section)
     page = render(
         "study.html",
         record=record,
@@ -55,6 +63,7 @@ def write_report(path: Path, study: Study, record: dict[str, Any], atlas_file: P
 
 
 def _atlas(file: Path) -> tuple[np.ndarray, np.ndarray | None] | None:
+    """Its labels and affine."""
     try:
         labels, grid = read_all(file, np.float64)
     except InputError:  # a picture must not cost the tables
@@ -73,21 +82,26 @@ def _changes(changes: pd.DataFrame) -> list[dict[str, Any]]:
 def _panels(study: Study, effects: pd.DataFrame) -> list[tuple[str, np.ndarray, np.ndarray]]:
     """The scans' own values, for the significant effects, or else for the clearest few."""
     significant = effects[effects["significant"] == 1]
-    shown, count = (significant, _MOST_PANELS) if len(significant) else (effects, 2)
-    clearest, panels = shown.loc[(shown["p_positive"] - 0.5).abs().nlargest(count).index], []
+    shown, count = (significant, _MOST_PANELS) if len(significant) else (effects, _PANELS_WITHOUT_EFFECT)
+    clearest = shown.loc[(shown["p_positive"] - 0.5).abs().nlargest(count).index]
+    panels = []
     for row in clearest.dropna(subset="effect").itertuples():
         values = study.values[(study.values["label"] == row.label) & (study.values["parameter"] == row.parameter)]
         column = study.design.loc[values["scan"].astype(str), row.term].to_numpy()
-        title = f"{row.parameter}: {str(row.region)[:26]}" + "\n(not significant)" * (not row.significant)
+        title = f"{row.parameter}: {str(row.region)[:26]}"
+        if not row.significant:
+            title += "\n(not significant)"
         panels.append((title, column, values["region_mean"].to_numpy()))
     return panels
 
 
 def _methods(record: dict[str, Any]) -> str:
-    across = (
-        "A term that could not be told from the protocol was estimated from the regions' posteriors, with their whole "
-        "uncertainty. "
-    ) * any(finding["figures"].get("across_protocols", False) for finding in record["findings"])
+    across = ""
+    if any(finding["figures"].get("across_protocols") for finding in record["findings"]):
+        across = (
+            "A term that could not be told from the protocol was estimated from the regions' posteriors, with their "
+            "whole uncertainty. "
+        )
     return (
         f"Regional effects on the parameters of the model {record['model']} were estimated with sbi-dmri "
         f"{__version__}, from {len(record['scans'])} scans of {record['subjects']} subjects, with the design "

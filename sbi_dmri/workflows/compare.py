@@ -18,6 +18,7 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding, announce
 from sbi_dmri.flows.assembly import untrained
 from sbi_dmri.flows.network import FlowConfig
+from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.inference.prediction import Predictor, check_predictable
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
@@ -35,8 +36,9 @@ from sbi_dmri.summaries.resampled import ResampledFeatures
 
 log = logging.getLogger("sbi_dmri")
 
-_ROUGH = 0.2  # the relative error of a scan's median σ as one voxel's
-_VOXELS_AT_ONCE = 16384
+_MEDIAN_SIGMA_ERROR = 0.2  # the relative error of a scan's median σ as one voxel's; judgement
+_HELD_OUT = ("632", "cv")  # the estimators that can choose a model; the error of the fit rewards overfitting
+_VOXELS_AT_ONCE = 16384  # bounds the memory; each block has its own seed, so changing it changes the draws
 
 
 @dataclass(frozen=True)
@@ -55,13 +57,16 @@ class Comparison:
 
     def table(self) -> list[dict[str, Any]]:
         """A row per model: its median errors, and the percentage of voxels where it is the best."""
-        wins = self.errors.argmin(0)
-        return [
-            {"model": name}
-            | {f"median_{e}": float(np.median(self.errors[i, k])) for k, e in enumerate(ESTIMATORS)}
-            | {f"percent_best_{e}": 100 * float(np.mean(wins[k] == i)) for k, e in enumerate(ESTIMATORS[:2])}
-            for i, name in enumerate(self.models)
-        ]
+        winners = self.errors.argmin(0)
+        rows = []
+        for index, name in enumerate(self.models):
+            row: dict[str, Any] = {"model": name}
+            for estimator, errors in zip(ESTIMATORS, self.errors[index], strict=True):
+                row[f"median_{estimator}"] = float(np.median(errors))
+            for estimator in _HELD_OUT:
+                row[f"percent_best_{estimator}"] = 100 * float(np.mean(winners[ESTIMATORS.index(estimator)] == index))
+            rows.append(row)
+        return rows
 
 
 def compare(
@@ -78,50 +83,38 @@ def compare(
     progress: bool = True,
 ) -> Comparison:
     """One posterior is trained for each model, on all the resamples, which are the same for every model."""
-    kinds, where = list(map(model_type, models)), torch_device(device)
+    kinds = [model_type(model) for model in models]
+    on_device = torch_device(device)
     scan = prepare(image, protocol, replace(settings or Settings(), relaxation=any(kind.needs_te for kind in kinds)))
-    protocol, free_water = scan.protocol, FREE_WATER if scan.free_water is None else scan.free_water
-    built = [kind(protocol, None, free_water) for kind in kinds]
-    names = [model.name for model in built]
+    protocol = scan.protocol
+    free_water = FREE_WATER if scan.free_water is None else scan.free_water
+    candidates = [kind(protocol, None, free_water) for kind in kinds]
+    names = [model.name for model in candidates]
     if len(set(names)) < len(names):
         raise InputError(f"The models {', '.join(names)} repeat a name. Give each once.")
     resamples = Resamples.draw(protocol, folds, bootstraps, seed)
     findings = announce(scan.findings)
-    for model in built:
+    for model in candidates:
         check_predictable(model)
         findings += announce(structural_findings(model))
-    sigmas = [resampled_sigma(scan, kept) for kept in resamples.kept]
-    if scan.sigma is not None and any(sigma is None for sigma in sigmas):
-        message = (
-            "Some resamples are too small to give σ, and get the whole scan's median instead, to which their "
-            "held-out volumes have contributed. Give --sigma to avoid that."
-        )
-        findings += announce([Finding("resample_without_sigma", message)])
-        median = np.tile([np.median(scan.sigma.values[scan.usable]), _ROUGH], (len(scan.status), 1))
-        sigmas = [median if sigma is None else sigma for sigma in sigmas]
+    sigmas, of_sigmas = _sigmas(scan, resamples)
+    findings += announce(of_sigmas)
 
-    rows, weights, rounded = np.flatnonzero(scan.usable), resamples.weights(protocol), protocol.rounded()
-    members = np.array([np.isin(np.arange(len(protocol)), shell.volumes) / len(shell) for shell in protocol.shells]).T
-    by_shell = np.zeros((len(built), len(ESTIMATORS), len(rows), len(protocol.shells)), np.float32)
     # All are set up before any is trained, so that a model that cannot take part is refused at once.
-    blanks = [
-        untrained(model, ResampledFeatures(model, scan.noise, resamples.kept), FlowConfig())
-        for model in (model.on(rounded) for model in built)
-    ]
-    for totals, model, blank in zip(by_shell, built, blanks, strict=True):
-        posterior = replace(from_cache(blank, steps, where, progress)[0], model=model)
-        posterior.network.to(where)
+    on_rounded = (model.on(protocol.rounded()) for model in candidates)
+    blanks = [untrained(x, ResampledFeatures(x, scan.noise, resamples.kept), FlowConfig()) for x in on_rounded]
+    # If any model has an S₀ for each echo time, then the errors of all are shares of those.
+    s0_by_echo = any(not kind.needs_te for kind in kinds)
+    errors = []
+    for model, blank in zip(candidates, blanks, strict=True):
+        trained, _, _ = from_cache(blank, steps, on_device, progress)
+        posterior = replace(trained, model=model)
+        posterior.network.to(on_device)
         findings += announce(replace(f, message=f"{model.name}: {f.message}") for f in calibration_findings(posterior))
         log.info("Predicting %d resamples with %s.", len(resamples.kept), model.name)
-        for index, (kept, sigma) in enumerate(zip(resamples.kept, sigmas, strict=True)):
-            predictor = Predictor(posterior, kept)
-            for start in range(0, len(rows), _VOXELS_AT_ONCE):
-                part = slice(start, start + _VOXELS_AT_ONCE)
-                level = sigma[rows[part]] if sigma is not None and scan.noise.known else None
-                predicted, measured = predictions(predictor, index, scan.signal[rows[part]], level, seed + start)
-                errors = (predicted - measured) / _units(measured, protocol, any(not kind.needs_te for kind in kinds))
-                totals[:, part] += errors**2 @ (weights[:, index, :, None] * members)
+        errors.append(_errors_by_shell(posterior, scan, resamples, sigmas, s0_by_echo, seed))
 
+    by_shell = np.stack(errors)
     sizes = np.array([len(shell) for shell in protocol.shells])
     record = {
         "models": names,
@@ -129,19 +122,60 @@ def compare(
         "bootstraps": bootstraps,
         "seed": seed,
         "protocol": protocol.describe(),
-        "free_water_diffusivity": built[0].free_water,
+        "free_water_diffusivity": candidates[0].free_water,
         "noise": asdict(scan.noise) | {"sigma": scan.sigma_method},
         "units": "mean squared error of S/S0",
     }
     return Comparison(names, scan, findings, by_shell @ (sizes / sizes.sum()), by_shell, record)
 
 
-def _units(measured: np.ndarray, protocol: Protocol, by_echo: bool) -> np.ndarray:
-    """If any model has an S₀ for each echo time, then the errors of all are shares of those."""
-    units = np.ones_like(measured)
-    for echo, reference in zip(protocol.echoes, protocol.references, strict=True) if by_echo else ():
-        units[:, echo] = measured[:, reference].mean(1, keepdims=True)
-    return units
+def _errors_by_shell(
+    posterior: Posterior,
+    scan: Scan,
+    resamples: Resamples,
+    sigmas: Sequence[np.ndarray | None],
+    s0_by_echo: bool,
+    seed: int,
+) -> np.ndarray:
+    """Each estimator's mean squared error over each shell's volumes, [estimators, fitted voxels, shells]."""
+    protocol = scan.protocol
+    rows = np.flatnonzero(scan.usable)
+    weights = resamples.weights(protocol)  # [estimators, resamples, volumes]
+    volumes = np.arange(len(protocol))
+    shell_means = np.array([np.isin(volumes, shell.volumes) / len(shell) for shell in protocol.shells]).T
+    totals = np.zeros((len(ESTIMATORS), len(rows), len(protocol.shells)), np.float32)
+    for index, (kept, sigma) in enumerate(zip(resamples.kept, sigmas, strict=True)):
+        predictor = Predictor(posterior, kept)
+        for start in range(0, len(rows), _VOXELS_AT_ONCE):
+            part = slice(start, start + _VOXELS_AT_ONCE)
+            level = sigma[rows[part]] if sigma is not None and scan.noise.known else None
+            predicted, measured = predictions(predictor, index, scan.signal[rows[part]], level, seed + start)
+            residuals = predicted - measured
+            if s0_by_echo:
+                residuals /= _s0_of_each_echo(measured, protocol)
+            totals[:, part] += residuals**2 @ (weights[:, index, :, None] * shell_means)
+    return totals
+
+
+def _s0_of_each_echo(measured: np.ndarray, protocol: Protocol) -> np.ndarray:
+    """The mean of the reference volumes at each volume's echo time, [voxels, volumes]."""
+    s0 = np.ones_like(measured)
+    for echo, reference in zip(protocol.echoes, protocol.references, strict=True):
+        s0[:, echo] = measured[:, reference].mean(1, keepdims=True)
+    return s0
+
+
+def _sigmas(scan: Scan, resamples: Resamples) -> tuple[list[np.ndarray | None], list[Finding]]:
+    """The `Scan.noise_inputs` of each resample, and any warning about them."""
+    sigmas = [resampled_sigma(scan, kept) for kept in resamples.kept]
+    if scan.sigma is None or all(sigma is not None for sigma in sigmas):
+        return sigmas, []
+    message = (
+        "Some resamples are too small to give σ, and get the whole scan's median instead, to which their "
+        "held-out volumes have contributed. Give --sigma to avoid that."
+    )
+    median = np.tile([np.median(scan.sigma.values[scan.usable]), _MEDIAN_SIGMA_ERROR], (len(scan.status), 1))
+    return [median if sigma is None else sigma for sigma in sigmas], [Finding("resample_without_sigma", message)]
 
 
 def resampled_sigma(scan: Scan, kept: np.ndarray) -> np.ndarray | None:
@@ -157,9 +191,9 @@ def write_comparison(folder: Path, comparison: Comparison, grid: Grid) -> None:
     for name, errors in zip(comparison.models, comparison.errors, strict=True):
         for estimator, values in zip(ESTIMATORS, errors, strict=True):
             write_image(folder / f"{name}_{estimator}.nii.gz", placement.image(values), grid)
-    best = comparison.errors.argmin(0) + 1
-    write_image(folder / "best_model.nii.gz", placement.image(best[0]), grid)
-    write_image(folder / "best_model_cv.nii.gz", placement.image(best[1]), grid)
+    best = dict(zip(ESTIMATORS, comparison.errors.argmin(0) + 1, strict=True))  # the index in errors.tsv
+    write_image(folder / "best_model.nii.gz", placement.image(best["632"]), grid)
+    write_image(folder / "best_model_cv.nii.gz", placement.image(best["cv"]), grid)
     write_image(folder / "qc/status.nii.gz", placement.status, grid)
     write_rows(folder / "errors.tsv", [{"index": i} | row for i, row in enumerate(comparison.table(), 1)])
     medians = np.median(comparison.by_shell, 2)

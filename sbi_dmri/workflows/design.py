@@ -30,8 +30,19 @@ from sbi_dmri.training.simulation import Stream
 
 log = logging.getLogger("sbi_dmri")
 
-_SIMULATIONS, _SEARCH_SIMULATIONS, _TISSUES, _SEARCH_TISSUES = 10_000, 2000, 200, 32
-_HIGHEST_TRAINED_B = 12.0  # ms/µm²
+# How many voxels are simulated for a posterior's errors, and how many tissues are drawn for a bound. A search scores
+# hundreds of protocols, so it takes fewer. All are judgement.
+_SIMULATIONS = 10_000
+_SEARCH_SIMULATIONS = 2000
+_TISSUES = 200
+_SEARCH_TISSUES = 32
+
+# The protocols that a search tries, unless told otherwise. All are judgement.
+_SHELLS = 5
+_SHELLS_OVER_TIMES = 8  # where they must also span several diffusion or echo times
+_EXCHANGE_TIMES = 3  # diffusion times, for a model of exchange
+
+_HIGHEST_TRAINED_B = 12.0  # ms/µm²; just inside the protocols that the shipped posteriors were trained on
 _WITH_CUMULANTS = ("standard", "noddida")
 
 
@@ -57,29 +68,30 @@ def score(question: Question, protocol: Protocol, steps: int | None) -> dict[str
     snr = snr_at(model.protocol, question.snr, question.t2)
     noise = question.noise or Noise.usual(protocol)
     model.protocol.references  # noqa: B018 (refuses one without b = 0)
-    rows: dict[str, dict[str, float]] = {
-        name: {"cramer_rao": float(np.median(values))}
-        for name, values in cramer_rao(model, snr, _TISSUES, question.seed).items()
-    }
+    bounds = cramer_rao(model, snr, _TISSUES, question.seed)
+    rows: dict[str, dict[str, float]] = {name: {"cramer_rao": float(np.median(x))} for name, x in bounds.items()}
     if model.name in _WITH_CUMULANTS:
         for name, value in CumulantBound()(protocol, snr, model.free_water).items():
-            rows.get(name, {})["cumulant_bound"] = value
-    scored: dict[str, Any] = {
-        "snr": snr,
-        "protocol": protocol.describe(),
-        "posterior_source": None,
-        "warnings": sentences(structural_findings(model)),
-    }
+            if name in rows:
+                rows[name]["cumulant_bound"] = value
+    warnings = sentences(structural_findings(model))
+    source = None
     if noise.nearest_snr(snr) != snr:
-        scored["warnings"].append(
-            f"Posteriors serve SNRs of {noise.snr_min:g} to {noise.snr_max:g}, so only bounds are given."
-        )
+        warnings.append(f"Posteriors serve SNRs of {noise.snr_min:g} to {noise.snr_max:g}, so only bounds are given.")
     elif steps is not None or shipped.find(model):
         choice = selection.choose(model, noise, None, steps, NoiseLevels(snr, snr, snr, 0), question.device, True)
-        for name, row in expected_errors(choice.posterior, snr, _SIMULATIONS, question.seed).items():
-            rows.get(name, {}).update(row)
-        scored |= {"posterior_source": choice.source, "warnings": scored["warnings"] + sentences(choice.findings(snr))}
-    return scored | {"parameters": rows}
+        for name, errors in expected_errors(choice.posterior, snr, _SIMULATIONS, question.seed).items():
+            if name in rows:
+                rows[name] |= errors
+        source = choice.source
+        warnings += sentences(choice.findings(snr))
+    return {
+        "snr": snr,
+        "protocol": protocol.describe(),
+        "posterior_source": source,
+        "warnings": warnings,
+        "parameters": rows,
+    }
 
 
 def usual_highest_b(model: Model) -> float:
@@ -100,16 +112,7 @@ def optimise(
     model = question.model
     has_posterior = shipped.applies(model)
     objective = objective or ("posterior" if has_posterior else "bound")
-    if unknown := set(parameters) - {p.name for p in bounded(model)}:
-        raise InputError(
-            f"{model.name} has no {min(unknown)}. Choose from {', '.join(p.name for p in bounded(model))}."
-        )
-    if evaluations < 1 or (shells is not None and not 1 <= shells <= 24):
-        raise InputError("--evaluations must be positive, and --shells 1 to 24. Correct them.")
-    if model.needs_timing and budget.shapes != (1.0,):
-        raise InputError(f"{model.name} holds for linear encoding only. Leave out --shapes.")
-    if question.t2 is not None and not (model.needs_timing or model.needs_te or budget.gradient):
-        raise InputError("Without --max-gradient no b costs any TE. Give it, or leave out --t2.")
+    _check_search(question, budget, shells, parameters, evaluations)
     log.info("Optimising for the objective `%s`; this takes a minute or two.", objective)
     if objective == "cumulants":
         if model.name not in _WITH_CUMULANTS or parameters or shells:
@@ -130,17 +133,36 @@ def optimise(
         relative = errors(candidate, snr_at(candidate.protocol, question.snr, question.t2))
         return float(np.mean([error**2 for name, error in relative.items() if name in parameters or not parameters]))
 
-    times = 3 if isinstance(model, ExchangeModel) else int(model.needs_timing)
-    space = ShellSpace(budget, shells or (8 if times > 1 or model.needs_te else 5), times, ECHO_TIMES * model.needs_te)
-    return search.best_shells(space, cost, evaluations, question.seed), objective
+    return search.best_shells(_shell_space(model, budget, shells), cost, evaluations, question.seed), objective
+
+
+def _check_search(
+    question: Question, budget: Budget, shells: int | None, parameters: Sequence[str], evaluations: int
+) -> None:
+    model = question.model
+    if unknown := set(parameters) - {p.name for p in bounded(model)}:
+        raise InputError(
+            f"{model.name} has no {min(unknown)}. Choose from {', '.join(p.name for p in bounded(model))}."
+        )
+    if evaluations < 1 or (shells is not None and not 1 <= shells <= 24):
+        raise InputError("--evaluations must be positive, and --shells 1 to 24. Correct them.")
+    if model.needs_timing and budget.shapes != (1.0,):
+        raise InputError(f"{model.name} holds for linear encoding only. Leave out --shapes.")
+    if question.t2 is not None and not (model.needs_timing or model.needs_te or budget.gradient):
+        raise InputError("Without --max-gradient no b costs any TE. Give it, or leave out --t2.")
+
+
+def _shell_space(model: Model, budget: Budget, shells: int | None) -> ShellSpace:
+    diffusion_times = _EXCHANGE_TIMES if isinstance(model, ExchangeModel) else int(model.needs_timing)
+    echo_times = ECHO_TIMES if model.needs_te else 0
+    usual_shells = _SHELLS_OVER_TIMES if diffusion_times > 1 or model.needs_te else _SHELLS
+    return ShellSpace(budget, shells or usual_shells, diffusion_times, echo_times)
 
 
 def _posterior_errors(question: Question) -> Callable[[Model, float], dict[str, float]]:
     """As shares of the prior's own error, on other simulations than those that `score` reports."""
-    start, noise = (
-        checkpoint.load(shipped.folder(question.model.name, question.model.has_departures)),
-        question.noise or Noise(),
-    )
+    start = checkpoint.load(shipped.folder(question.model.name, question.model.has_departures))
+    noise = question.noise or Noise()
     start.network.to(question.device)
     assert isinstance(start.features, ProjectedFeatures)
     basis = start.features.basis
@@ -156,6 +178,8 @@ def _posterior_errors(question: Question) -> Callable[[Model, float], dict[str, 
 
 
 def _bound_errors(question: Question) -> Callable[[Model, float], dict[str, float]]:
+    """The root mean square bound, as a share of the deviation of a uniform prior, (high − low)/√12."""
+
     def errors(model: Model, snr: float) -> dict[str, float]:
         bounds = cramer_rao(model, snr, _SEARCH_TISSUES, question.seed + 1, with_prior=True)
         spreads = {p.name: (p.high - p.low) / 12**0.5 for p in model.reported}

@@ -18,23 +18,19 @@ from sbi_dmri.simulators.catalogue import MODELS, suitability
 
 def inspect_protocol(protocol: Protocol, repair: bool = True) -> dict[str, Any]:
     models = {name: asdict(suitability(name, protocol)) for name in MODELS}
-    complete = protocol.is_b0.any()
-    missing = Finding("no_b0", "A b = 0 volume is missing, so the signal cannot be normalised and fitted.")
-    return (
-        protocol.describe()
-        | {"models": models}
-        | recorded(reference_findings(protocol, repair) if complete else [missing])
-    )
+    if protocol.is_b0.any():
+        findings = reference_findings(protocol, repair)
+    else:
+        findings = [Finding("no_b0", "A b = 0 volume is missing, so the signal cannot be normalised and fitted.")]
+    return protocol.describe() | {"models": models} | recorded(findings)
 
 
 def inspect_scan(stored: StoredScan, settings: Settings) -> dict[str, Any]:
-    description: dict[str, Any] = inspect_protocol(stored.protocol) | {
-        "shape": list(stored.grid.shape),
-        "inferred": stored.inferred,
-    }
-    if any(finding["code"] == "no_b0" for finding in description["findings"]):
+    description = inspect_protocol(stored.protocol) | {"shape": list(stored.grid.shape), "inferred": stored.inferred}
+    if not stored.protocol.is_b0.any():
         return description
-    lacks_b0 = len(stored.protocol.reference_groups) < len(stored.protocol.echoes)  # only standard_t2 can fit it
+    # Where an echo time has no b = 0 of its own, only a model of relaxation can fit the scan.
+    lacks_b0 = len(stored.protocol.reference_groups) < len(stored.protocol.echoes)
     try:
         scan = prepare(stored.series, stored.protocol, replace(settings, orientations=True, relaxation=lacks_b0))
     except NothingToFit as error:

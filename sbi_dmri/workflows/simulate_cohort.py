@@ -42,17 +42,22 @@ class Plan:
 
 def write_cohort(folder: Path, model: Model, noise: Noise, plan: Plan, seed: int) -> None:
     """With atlas.nii.gz and mask.nii.gz, which serve every subject, and each region's true means in truth.tsv."""
-    rng, labels = torch.Generator().manual_seed(seed), subjects.atlas()
-    numbers, participants, truth = np.random.default_rng(seed), [], []
+    rng = torch.Generator().manual_seed(seed)
+    ages = np.random.default_rng(seed)
+    labels = subjects.atlas()
+    digits = max(2, len(str(2 * plan.size)))
+    participants, truth = [], []
     for index in range(2 * plan.size):
-        name, is_patient = f"sub-{index + 1:0{max(2, len(str(2 * plan.size)))}}", index % 2
+        name = f"sub-{index + 1:0{digits}}"
+        is_patient = index % 2
         mask, tissue = subjects.subject(model, plan.effect if is_patient else {}, plan.scatter, rng)
         if model.has_departures:  # the same in every subject, as a property of the tissue is
             tissue |= model.draw_departures(tissue, torch.Generator().manual_seed(seed))
         made = scanned(model, mask, tissue, plan.snrs[is_patient], noise, rng)
         grid = write_scan(folder / name / "dwi" / f"{name}_dwi", made)
-        facts = {"group": _GROUPS[is_patient], "age": int(numbers.integers(20, 70)), "sex": "FM"[index // 2 % 2]}
-        participants.append({"participant_id": name} | facts)
+        sex = "FM"[index // 2 % 2]  # alternating within each group
+        age = int(ages.integers(20, 70))
+        participants.append({"participant_id": name, "group": _GROUPS[is_patient], "age": age, "sex": sex})
         for label, region in subjects.REGIONS.items():
             means = {p.name: float(made.truth[p.name][labels == label].mean()) for p in model.reported}
             truth.append({"participant_id": name, "label": label, "region": region} | means)

@@ -9,7 +9,7 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.io.output.folder import RECORD, whole_record
 
 _SESSIONS = ("dwi", "ses-*/dwi", "sub-*/dwi", "sub-*/ses-*/dwi")
-_MOST_LISTED = 12
+_MOST_LISTED = 12  # scans, in a message
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,10 @@ def find_result(path: Path) -> StoredResult:
         )
     if len(chosen) != 1:
         choices = chosen or scans
-        listed = ", ".join(map(str, choices[:_MOST_LISTED])) + " and so on" * (len(choices) > _MOST_LISTED)
-        raise InputError(f"{path} matches {f'{len(chosen)} scans' if chosen else 'no scan'}. Give one of: {listed}")
+        listed = ", ".join(map(str, choices[:_MOST_LISTED]))
+        more = " and so on" if len(choices) > _MOST_LISTED else ""
+        matched = f"{len(chosen)} scans" if chosen else "no scan"
+        raise InputError(f"{path} matches {matched}. Give one of: {listed}{more}")
     folder, prefix = chosen[0].parent, chosen[0].name
     sidecar = folder / f"{prefix}_dwimap.json"
     try:
