@@ -3,8 +3,11 @@
 import torch
 
 from sbi_dmri._version import __version__
-from sbi_dmri.results.result import Result
+from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.results.fitted import FittedScan
+from sbi_dmri.results.result import takes_result
 from sbi_dmri.simulators import unexplained
+from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.prior import Fractions
 
 _REFERENCES = {
@@ -67,9 +70,9 @@ _SUMMARIES = {
     "tensors": "least-squares fits of 0 to 3 tensors",
 }
 _NOISES = {"rician": "Rician", "ncchi": "non-central χ", "gaussian": "Gaussian"}
+_MEASUREMENT_ERRORS = "The posterior was averaged over small errors of the measurement."
 _DEPARTURES = (
-    "The posterior was averaged over small errors of the measurement.",
-    "The posterior was averaged over departures of tissue from the model, and over small errors of the measurement.",
+    "The posterior was averaged over departures of tissue from the model, and over small errors of the measurement."
 )
 _UNEXPLAINED = (
     f"Of the simulated voxels, {unexplained.SHARE:.0%} had a residual that the model cannot explain, and their "
@@ -91,7 +94,8 @@ _REPAIRS = {
     "drift": "signal drift was removed",
     "series_flipped": "the b-vectors of one series were turned to agree with the others",
     "dropout": "samples with signal dropout were set aside",
-    **dict.fromkeys(("spikes", "wild_samples"), "single outlying samples were set aside"),
+    "spikes": "single outlying samples were set aside",
+    "wild_samples": "single outlying samples were set aside",
     "resampled": "the noise floor was estimated apart from the scatter",
     "sigma_map": "the noise map was corrected by the scan's residuals",
     "reference_above_zero": "the lowest shell served as the reference, at its true b-value",
@@ -99,61 +103,86 @@ _REPAIRS = {
 _SCALES = {"linear": "", "log": " (log-uniform)", "cubic": " (uniform in its cube root)"}
 
 
-def methods(result: Result) -> tuple[str, list[str]]:
-    posterior, model, noise = result._posterior, result._posterior.model, result._posterior.noise
-    priors = ", ".join(
-        f"{p.name} "
-        + (f"fixed at {p.low:.3g}" if p.is_fixed else f"{p.low:.3g}–{p.high:.4g}")
-        + f" {p.unit}".rstrip()
-        + _SCALES[p.scale]
-        for p in model.prior.parameters.values()
-        if p.name != "n_fascicles"
-    )
-    snrs = f"SNRs of {noise.snr_min:g} to {noise.snr_max:g}"
-    training = f"simulations of this protocol, with {_NOISES[noise.kind]} noise at {snrs}"
-    if posterior.serves_any_protocol:
-        training = "simulations of random protocols and kinds of noise"
-    elif "start" in posterior.training:
-        training = f"simulations of random protocols, and fine-tuned on {training}"
-    if posterior.network.config.is_maf:
-        training = "noise-free closed forms of the summary statistics (Jallais 2022)"
-    check = result.record["posterior_check"]
-    rows = check["parameters"].values() if check else posterior.calibration
-    covered = [round(100 * row["coverage_90"]) for row in rows]
-    coverage = (
-        f"On simulations of this protocol, 90% intervals held the truth in {min(covered)}–{max(covered)}% of voxels."
-        if covered
-        else ""
-    )
-    priors += "".join(f"; {', '.join(b.names)} summed to 1" for b in model.prior.blocks if isinstance(b, Fractions))
-    if "p2" in model.draw(1, torch.Generator()):
-        priors += "; the fibre ODF was a random mixture of one to three Watson lobes"
-    summary = posterior.features.summary.name
-    sigma = result.record["noise"]["sigma"] if noise.known else "marginalised over"
+@takes_result
+def methods(fitted: FittedScan) -> tuple[str, list[str]]:
+    """The paragraph, and the references that it cites."""
+    model, record = fitted.model, fitted.record
+    sigma = record["noise"]["sigma"] if fitted.posterior.noise.known else "marginalised over"
     sentences = [
-        f"Posterior distributions of the parameters of {_MODELS.get(model.name, f'the model {model.name}')}",
-        f"were estimated in each voxel with sbi-dmri {__version__},",
-        f"by neural posterior estimation (Papamakarios and Murray 2016). The network was trained on {training},",
-        f"for a free-water diffusivity of {model.free_water:g} µm²/ms.",
-        f"It read {_SUMMARIES.get(summary.removeprefix('quick_'), f'the summary statistics {summary}')}.",
-        *[_DEPARTURES[bool(model.departure_names)]] * model.has_departures,
-        *[_UNEXPLAINED] * (model.has_departures and posterior.serves_any_protocol),
+        f"Posterior distributions of the parameters of {_MODELS.get(model.name, f'the model {model.name}')} were "
+        f"estimated in each voxel with sbi-dmri {__version__}, by neural posterior estimation (Papamakarios and "
+        "Murray 2016).",
+        *_network(fitted.posterior),
         *model.notes(),
-        *_repairs(result),
-        *["Gradient non-linearity was corrected in each voxel."]
-        * any(f.code == "gradient_deviations" for f in result.findings),
-        *["The scan was denoised, and σ was that of the original."] * result.record["denoised"],
-        f"Priors were uniform unless stated: {priors}. The noise level was {sigma}.",
-        coverage,
-        *[_LEARNED] * bool(result.record.get("learned_prior")),
-        *[_REGIONS] * bool(result._regions and result._regions.check),
-        "Maps show posterior means. A test of the shells' means and scatter flagged",
-        f"{100 * result.record['misfit']['share']:.1f}% of the fitted voxels as not explained by the model.",
+        *_preprocessing(fitted),
+        f"Priors were uniform unless stated: {_priors(model)}. The noise level was {sigma}.",
+        _coverage(fitted),
     ]
+    if record.get("learned_prior"):
+        sentences.append(_LEARNED)
+    if fitted.regions and fitted.regions.check:
+        sentences.append(_REGIONS)
+    sentences.append(
+        "Maps show posterior means. A test of the shells' means and scatter flagged "
+        f"{100 * record['misfit']['share']:.1f}% of the fitted voxels as not explained by the model."
+    )
     text = " ".join(sentences)
     return text, [f"{key}. {rest}" for key, rest in sorted(_REFERENCES.items()) if key in text]
 
 
-def _repairs(result: Result) -> list[str]:
-    done = dict.fromkeys(_REPAIRS[f.code] for f in result.findings if f.repaired and f.code in _REPAIRS)
-    return [f"Before the fit, {'; '.join(done)}."] if done else []
+def _network(posterior: Posterior) -> list[str]:
+    model, summary = posterior.model, posterior.features.summary.name
+    sentences = [
+        f"The network was trained on {_training_data(posterior)}, for a free-water diffusivity of "
+        f"{model.free_water:g} µm²/ms.",
+        f"It read {_SUMMARIES.get(summary.removeprefix('quick_'), f'the summary statistics {summary}')}.",
+    ]
+    if model.has_departures:
+        sentences.append(_DEPARTURES if model.departure_names else _MEASUREMENT_ERRORS)
+        if posterior.serves_any_protocol:
+            sentences.append(_UNEXPLAINED)
+    return sentences
+
+
+def _training_data(posterior: Posterior) -> str:
+    if posterior.network.config.is_maf:
+        return "noise-free closed forms of the summary statistics (Jallais 2022)"
+    if posterior.serves_any_protocol:
+        return "simulations of random protocols and kinds of noise"
+    noise = posterior.noise
+    snrs = f"SNRs of {noise.snr_min:g} to {noise.snr_max:g}"
+    own = f"simulations of this protocol, with {_NOISES[noise.kind]} noise at {snrs}"
+    return f"simulations of random protocols, and fine-tuned on {own}" if "start" in posterior.training else own
+
+
+def _preprocessing(fitted: FittedScan) -> list[str]:
+    sentences = []
+    if repairs := dict.fromkeys(_REPAIRS[f.code] for f in fitted.findings if f.repaired and f.code in _REPAIRS):
+        sentences.append(f"Before the fit, {'; '.join(repairs)}.")
+    if any(f.code == "gradient_deviations" for f in fitted.findings):
+        sentences.append("Gradient non-linearity was corrected in each voxel.")
+    if fitted.record["denoised"]:
+        sentences.append("The scan was denoised, and σ was that of the original.")
+    return sentences
+
+
+def _priors(model: Model) -> str:
+    ranges = []
+    for p in model.prior.parameters.values():
+        if p.name != "n_fascicles":
+            values = f"fixed at {p.low:.3g}" if p.is_fixed else f"{p.low:.3g}–{p.high:.4g}"
+            ranges.append(f"{p.name} {values} {p.unit}".rstrip() + _SCALES[p.scale])
+    clauses = [", ".join(ranges)]
+    clauses += [f"{', '.join(block.names)} summed to 1" for block in model.prior.blocks if isinstance(block, Fractions)]
+    if "p2" in model.draw(1, torch.Generator()):
+        clauses.append("the fibre ODF was a random mixture of one to three Watson lobes")
+    return "; ".join(clauses)
+
+
+def _coverage(fitted: FittedScan) -> str:
+    check = fitted.record["posterior_check"]
+    rows = check["parameters"].values() if check else fitted.posterior.calibration
+    covered = [round(100 * row["coverage_90"]) for row in rows]
+    if not covered:
+        return ""
+    return f"On simulations of this protocol, 90% intervals held the truth in {min(covered)}–{max(covered)}% of voxels."

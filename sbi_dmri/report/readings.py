@@ -4,17 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sbi_dmri.report.tissue import FLUID, GREY, TISSUE, WHITE, tissue_classes
-from sbi_dmri.results.result import Result
+from sbi_dmri.report.tissue import CLASSES, FLUID, GREY, TISSUE, WHITE, tissue_classes
+from sbi_dmri.results.fitted import FittedScan
 from sbi_dmri.simulators.catalogue import is_built_in
 from sbi_dmri.simulators.model import Model
 
-WELL_INFORMED, BARELY_INFORMED = 1.0, 0.3  # bits; one bit halves the prior's range
-OFTEN_DEGENERATE = 0.2  # of the voxels
+WELL_INFORMED = 1.0  # bits: as much as halving the prior's range
+BARELY_INFORMED = 0.3  # bits; judgement
+OFTEN_DEGENERATE = 0.2  # of the voxels; judgement
 EVERYWHERE = "all voxels"
-_SAMPLE = 20_000
-_FEWEST, _LEAST_SHARE = 20, 0.05  # a smaller class cannot speak for a scan
-_DOUBTS = ("protocol_unsuited", "uninformed", "miscalibrated")
+_SAMPLE = 20_000  # voxels; judgement
+# A smaller class cannot speak for a scan. Both are judgement.
+_FEWEST = 20  # voxels
+_LEAST_SHARE = 0.05  # of the fitted voxels
+_DOUBTS = ("protocol_unsuited", "uninformed", "miscalibrated")  # the codes of findings that name parameters
 _MADE_FOR = {
     **dict.fromkeys(("standard", "standard_t2", "noddida", "diamond", "diamond_m2", "multitensor"), WHITE),
     **dict.fromkeys(("sandi", "sandi_radius", "nexi", "sandix"), GREY),
@@ -57,32 +60,33 @@ def made_for(model: Model) -> str:
     return _MADE_FOR.get(model.name, TISSUE) if is_built_in(type(model)) else TISSUE
 
 
-def classes_of(result: Result, rows: np.ndarray) -> np.ndarray:
+def classes_of(fitted: FittedScan, rows: np.ndarray) -> np.ndarray:
     """For `rows` among the fitted voxels."""
-    scan = result._scan
-    return tissue_classes(scan, np.flatnonzero(scan.usable)[rows], result._posterior.model.free_water)
+    scan = fitted.scan
+    return tissue_classes(scan, np.flatnonzero(scan.usable)[rows], fitted.model.free_water)
 
 
-def read(result: Result) -> Readings:
+def read(fitted: FittedScan) -> Readings:
     """From every fitted voxel, or from 20,000 at random: a regular stride could fall in step with the image's."""
-    count = len(result._scores)
+    count = len(fitted.misfit_scores)
     rows = np.sort(np.random.default_rng(0).choice(count, min(count, _SAMPLE), replace=False))
-    classes, wanted, snr = classes_of(result, rows), made_for(result._posterior.model), result._scan.snr()
+    classes = classes_of(fitted, rows)
     members = {name: classes == name for name in (WHITE, GREY, FLUID)}
     members |= {TISSUE: classes != FLUID, EVERYWHERE: np.ones(len(rows), bool)}
-
-    doubted = {name for x in result.findings if x.code in _DOUBTS for name in x.figures["parameters"]}
+    snr = fitted.scan.snr()
+    doubted = {name for x in fitted.findings if x.code in _DOUBTS for name in x.figures["parameters"]}
 
     def summary(name: str) -> TissueClass:
         chosen = rows[members[name]]
-        misfit = result._scores[chosen] > 1
-        readings = {p: _reading(result._statistics[p], chosen[~misfit], p in doubted) for p in result.parameters}
+        misfit = fitted.is_misfit[chosen]
+        readings = {p: _reading(fitted.statistics[p], chosen[~misfit], p in doubted) for p in fitted.parameters}
         typical_snr = None if snr is None else float(np.median(snr[chosen]))
         return TissueClass(name, len(chosen) / len(rows), float(misfit.mean()), typical_snr, readings)
 
+    wanted = made_for(fitted.model)
     enough = min(len(rows) / 2, max(_FEWEST, _LEAST_SHARE * len(rows)))
     judged = next(name for name in (wanted, TISSUE, EVERYWHERE) if members[name].sum() >= enough)
-    others = [summary(name) for name in (WHITE, GREY, TISSUE, FLUID) if name != judged and name in classes]
+    others = [summary(name) for name in CLASSES if name != judged and name in classes]
     return Readings(summary(judged), others, None if judged == wanted else wanted)
 
 
@@ -91,7 +95,8 @@ def _reading(statistics: dict[str, np.ndarray], rows: np.ndarray, doubted: bool)
     rows = rows[np.isfinite(statistics["std"][rows])]
     if not len(rows):
         return Reading(np.nan, np.nan, np.nan, np.nan, "care", "in no voxel that the model explains")
-    median, bits = (float(np.median(statistics[name][rows])) for name in ("mean", "information"))
+    median = float(np.median(statistics["mean"][rows]))
+    bits = float(np.median(statistics["information"][rows]))
     width = float(np.median(statistics["q95"][rows] - statistics["q05"][rows]))
     degenerate = float(statistics["degenerate"][rows].mean())
     tone, words = "good", "informed"

@@ -5,37 +5,40 @@ from matplotlib.figure import Figure
 
 from sbi_dmri.plots import repairs as plots
 from sbi_dmri.plots.maps import Slice
-from sbi_dmri.results.result import Result
+from sbi_dmri.results.fitted import FittedScan
+from sbi_dmri.results.result import takes_result
 from sbi_dmri.scan.gains import FieldGains
 from sbi_dmri.scan.outliers import grid_positions
 from sbi_dmri.scan.scan import Scan
 from sbi_dmri.scan.signal import Signal
 
 
-def repair_figures(result: Result, cut: Slice) -> dict[str, Figure]:
+def repair_figures(fitted: FittedScan, cut: Slice) -> dict[str, Figure]:
     """Under their captions. Outliers and flips are shown even where repairs are off."""
-    scan, figures = result._scan, {}
-    codes = {finding.code for finding in result.findings if finding.repaired}
-    rows, signal = scan.sample(), scan.signal if scan.before_denoising is None else scan.before_denoising
-    if signal.corrections or codes & {"reference_above_zero"}:
-        before, after = signal.raw[rows].mean(0, dtype=float), signal[rows].mean(0, dtype=float)
+    scan = fitted.scan
+    signal = scan.signal if scan.before_denoising is None else scan.before_denoising
+    repaired = {finding.code for finding in fitted.findings if finding.repaired}
+    figures = {}
+    if signal.corrections or "reference_above_zero" in repaired:
+        rows = scan.sample()
+        before = signal.raw[rows].mean(0, dtype=float)
+        after = signal[rows].mean(0, dtype=float)
         figures["Signal against volume, before and after"] = plots.volume_levels(before, after, signal.gains)
-    if fields := _fields(result, signal):
+    if fields := _fields(fitted, signal):
         figures["The gain that was removed across the image"] = plots.fields(cut, fields)
     if scan.outliers is not None:
-        figures["Outliers by slice and volume"] = plots.outlier_table(_shares(scan))
-    for finding in result.findings:
+        figures["Outliers by slice and volume"] = plots.outlier_table(_outlier_shares(scan))
+    for finding in fitted.findings:
         if "agreement_before" in finding.figures:
-            series = (finding.figures[f"agreement_{when}"] for when in ("before", "after"))
             caption = f"b-vectors, from volume {min(finding.figures['volumes'])}: each volume against the other series"
-            figures[caption] = plots.agreement(*series)
-    if codes & {"resampled", "sigma_map"} and scan.sigma is not None:
-        figures["The noise, as it was taken"] = plots.fields(cut, {"σ of the noise floor": result.sigma})
+            figures[caption] = plots.agreement(finding.figures["agreement_before"], finding.figures["agreement_after"])
+    if repaired & {"resampled", "sigma_map"} and scan.sigma is not None:
+        figures["The noise, as it was taken"] = plots.fields(cut, {"σ of the noise floor": fitted.sigma_image()})
     return figures
 
 
-def _shares(scan: Scan) -> np.ndarray:
-    """[slices, volumes]."""
+def _outlier_shares(scan: Scan) -> np.ndarray:
+    """Of each slice's voxels, [slices, volumes]."""
     assert scan.outliers is not None
     slices = grid_positions(scan.mask)[scan.slice_axis]
     counts = np.zeros((slices.max() + 1, len(scan.protocol)))
@@ -43,11 +46,13 @@ def _shares(scan: Scan) -> np.ndarray:
     return counts / np.maximum(np.bincount(slices), 1)[:, None]
 
 
-def _fields(result: Result, signal: Signal) -> dict[str, np.ndarray]:
+@takes_result
+def _fields(fitted: FittedScan, signal: Signal) -> dict[str, np.ndarray]:
     """Each series' field, times the gain of its first volume."""
-    fields, usable = {}, result._scan.usable
+    usable = fitted.scan.usable
+    fields = {}
     for field in signal.corrections:
         if isinstance(field, FieldGains):
             first, last = field.volumes[[0, -1]]
-            fields[f"volumes {first} to {last}"] = result._placement.image(field.gains[usable] * signal.gains[first])
+            fields[f"volumes {first} to {last}"] = fitted.placement.image(field.gains[usable] * signal.gains[first])
     return fields

@@ -10,16 +10,20 @@ from sbi_dmri.fibres import model_free
 from sbi_dmri.fibres.deconvolution import ORDER, fibre_odfs
 from sbi_dmri.fibres.regularisation import Fascicles, regularise
 from sbi_dmri.io.gradients.frames import mrtrix_tensors
+from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.io.jobs import FitOptions
 from sbi_dmri.io.scan import StoredScan
-from sbi_dmri.results.result import Result
+from sbi_dmri.results.fitted import FittedScan
+from sbi_dmri.results.result import takes_result
 from sbi_dmri.results.sidecars import describe_harmonics, describe_peaks, describe_tensor
 from sbi_dmri.scan.grids import is_table
 from sbi_dmri.scan.signal import blocks
 from sbi_dmri.scan.status import Status
 from sbi_dmri.simulators.fascicles import MOST, tensor_measures
 from sbi_dmri.simulators.model import Model
+
+_VOXELS_AT_ONCE = 4096  # bounds the memory of an ODF's reconstruction; judgement
 
 
 def check_model(kind: type[Model], options: FitOptions) -> None:
@@ -47,59 +51,82 @@ def check_scan(scan: StoredScan, kind: type[Model], options: FitOptions) -> None
         model_free.reconstruction(name, scan.protocol, scan.to_scanner)
 
 
-def write_orientations(folder: Path, result: Result, scan: StoredScan, options: FitOptions) -> None:
+def write_orientations(folder: Path, fitted: FittedScan, scan: StoredScan, options: FitOptions) -> None:
     if scan.to_scanner is None:
         return
-
-    def write(name: str, values: np.ndarray, absent: float | None = 0) -> None:
-        """MRtrix would spread a NaN to the neighbours, so orientations are zero where there is no fit."""
-        image = result._placement.image(values.reshape(len(values), -1) if values.ndim > 2 else values)
-        if absent is not None:
-            image[result.status > Status.FITTED] = absent
-        write_image(folder / f"{name}.nii.gz", image, scan.grid)
-
-    voxels = result._measurements
     if options.fod:
-        fods = fibre_odfs(voxels, scan.to_scanner)
-        write("fod", fods["fod"])
-        describe_harmonics(folder, "fod", ORDER)
-        write("peaks", fods["peaks"])
-        describe_peaks(folder, "peaks", "the FOD's amplitude along it")
-        for j, cone in enumerate(fods["cones"].T, 1):
-            write(f"cone_{j}", cone, None)
+        _write_fod(folder, fitted, scan.grid, scan.to_scanner)
     for name in options.odf:
-        reconstruct = model_free.reconstruction(name, result._scan.protocol, scan.to_scanner)
-        write(f"odf_{name}", np.concatenate([reconstruct(voxels.signal[rows]) for rows in blocks(voxels.rows, 4096)]))
-        describe_harmonics(folder, f"odf_{name}", ORDER)
+        _write_odf(folder, fitted, scan.grid, scan.to_scanner, name)
     if options.regularise is not None:
-        smooth = regularised(result, options.regularise)
-        axes, (axial, radial) = smooth.axes @ scan.to_scanner.T, np.moveaxis(smooth.diffusivities, 2, 0)
-        measures = {"cAD": axial, "cRD": radial}
-        measures |= {name: x.numpy() for name, x in tensor_measures(*map(torch.tensor, (axial, radial))).items()}
-        tensors = (
-            radial[..., None, None] * np.eye(3) + (axial - radial)[..., None, None] * axes[..., None] * axes[:, :, None]
-        )
-        write("regularised/peaks", axes * _by_fascicle(result, "f", "mean")[..., None])
-        describe_peaks(folder, "regularised/peaks", "its fascicle's fraction")
-        for j in range(MOST):
-            write(f"regularised/tensor_{j + 1}", np.nan_to_num(mrtrix_tensors(tensors[:, j])))
-            describe_tensor(folder, f"regularised/tensor_{j + 1}")
-            for name, values in measures.items():
-                write(f"regularised/{name}_{j + 1}", values[:, j], None)
+        _write_regularised(folder / "regularised", fitted, scan.grid, scan.to_scanner, options.regularise)
 
 
-def regularised(result: Result, strength: float) -> Fascicles:
+def _write_fod(folder: Path, fitted: FittedScan, grid: Grid, to_scanner: np.ndarray) -> None:
+    fods = fibre_odfs(fitted.measurements, to_scanner)
+    write_image(folder / "fod.nii.gz", _orientation_image(fitted, fods["fod"]), grid)
+    describe_harmonics(folder, "fod", ORDER)
+    write_image(folder / "peaks.nii.gz", _orientation_image(fitted, fods["peaks"]), grid)
+    describe_peaks(folder, "peaks", "the FOD's amplitude along it")
+    for j, cone in enumerate(fods["cones"].T, 1):
+        write_image(folder / f"cone_{j}.nii.gz", fitted.placement.image(cone), grid)
+
+
+def _write_odf(folder: Path, fitted: FittedScan, grid: Grid, to_scanner: np.ndarray, name: str) -> None:
+    reconstruct = model_free.reconstruction(name, fitted.scan.protocol, to_scanner)
+    voxels = fitted.measurements
+    harmonics = np.concatenate([reconstruct(voxels.signal[rows]) for rows in blocks(voxels.rows, _VOXELS_AT_ONCE)])
+    write_image(folder / f"odf_{name}.nii.gz", _orientation_image(fitted, harmonics), grid)
+    describe_harmonics(folder, f"odf_{name}", ORDER)
+
+
+def _write_regularised(folder: Path, fitted: FittedScan, grid: Grid, to_scanner: np.ndarray, strength: float) -> None:
+    """Each fascicle's tensor is D = RD I + (AD − RD) n nᵀ, where n is its axis."""
+    smooth = regularised(fitted, strength)
+    axes = smooth.axes @ to_scanner.T
+    axial, radial = np.moveaxis(smooth.diffusivities, 2, 0)
+    derived = tensor_measures(torch.tensor(axial), torch.tensor(radial))
+    measures = {"cAD": axial, "cRD": radial} | {name: values.numpy() for name, values in derived.items()}
+    sticks = (axial - radial)[..., None, None] * axes[..., None] * axes[:, :, None]
+    tensors = radial[..., None, None] * np.eye(3) + sticks
+    peaks = axes * _by_fascicle(fitted, "f", "mean")[..., None]
+    write_image(folder / "peaks.nii.gz", _orientation_image(fitted, peaks), grid)
+    describe_peaks(folder, "peaks", "its fascicle's fraction")
+    for j in range(MOST):
+        components = np.nan_to_num(mrtrix_tensors(tensors[:, j]))
+        write_image(folder / f"tensor_{j + 1}.nii.gz", _orientation_image(fitted, components), grid)
+        describe_tensor(folder, f"tensor_{j + 1}")
+        for name, values in measures.items():
+            write_image(folder / f"{name}_{j + 1}.nii.gz", fitted.placement.image(values[:, j]), grid)
+
+
+def _orientation_image(fitted: FittedScan, values: np.ndarray) -> np.ndarray:
+    """With one volume for each of a row's values. It is zero where there is no fit: MRtrix would spread a NaN."""
+    image = fitted.placement.image(values.reshape(len(values), -1))
+    image[fitted.status > Status.FITTED] = 0
+    return image
+
+
+@takes_result
+def regularised(fitted: FittedScan, strength: float) -> Fascicles:
     """Of the fitted voxels, in the frame of the b-vectors."""
-    axes, cones = (
-        np.stack([result._extras[f"{key}_{j + 1}"] for j in range(MOST)], 1) for key in ("direction", "cone")
-    )
-    mean, std = (np.stack([_by_fascicle(result, name, key) for name in ("cAD", "cRD")], 2) for key in ("mean", "std"))
-    mean[~axes.any(2)] = np.nan
-    return regularise(Fascicles(axes, mean), std, cones, result.status == Status.FITTED, strength)
+
+    def extra(name: str) -> np.ndarray:
+        return np.stack([fitted.extras[f"{name}_{j + 1}"] for j in range(MOST)], 1)
+
+    def diffusivities(statistic: str) -> np.ndarray:
+        return np.stack([_by_fascicle(fitted, name, statistic) for name in ("cAD", "cRD")], 2)
+
+    axes = extra("direction")
+    means = diffusivities("mean")
+    means[~axes.any(2)] = np.nan  # an absent fascicle has no axis
+    is_fitted = fitted.status == Status.FITTED
+    return regularise(Fascicles(axes, means), diffusivities("std"), extra("cone"), is_fitted, strength)
 
 
-def _by_fascicle(result: Result, name: str, statistic: str) -> np.ndarray:
-    if f"{name}_1" in result._statistics:
-        return np.stack([result._statistics[f"{name}_{j + 1}"][statistic] for j in range(MOST)], 1)
-    fixed = result._posterior.model.prior.parameters[name].low
-    return np.full((len(result._measurements), MOST), fixed if statistic == "mean" else 0, np.float32)
+def _by_fascicle(fitted: FittedScan, name: str, statistic: str) -> np.ndarray:
+    """The "mean" or "std" of a parameter, which the prior may have fixed; [fitted voxels, fascicles]."""
+    if f"{name}_1" in fitted.statistics:
+        return np.stack([fitted.statistics[f"{name}_{j + 1}"][statistic] for j in range(MOST)], 1)
+    fixed = fitted.model.prior.parameters[name].low
+    return np.full((len(fitted.measurements), MOST), fixed if statistic == "mean" else 0, np.float32)

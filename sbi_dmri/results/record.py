@@ -5,7 +5,7 @@ from typing import Any
 
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.io.output.folder import versions
-from sbi_dmri.results.result import Result
+from sbi_dmri.results.fitted import FittedScan
 from sbi_dmri.scan.gains import inferred_gains
 from sbi_dmri.scan.scan import Scan
 from sbi_dmri.scan.status import Status
@@ -32,7 +32,8 @@ def fit_record(posterior: Posterior, scan: Scan) -> dict[str, Any]:
     }
 
 
-def run_record(result: Result, inputs: dict[str, Any], seed: int) -> dict[str, Any]:
+def run_record(fitted: FittedScan, inputs: dict[str, Any], seed: int) -> dict[str, Any]:
+    """It shares the lists of warnings and findings with `fitted`, so those that arise during writing reach it."""
     if "inferred" in inputs:
-        inputs = inputs | {"inferred": inputs["inferred"] + inferred_gains(result.findings)}
-    return {"warnings": result.warnings, "inputs": inputs, "seed": seed} | result.record | {"versions": versions()}
+        inputs = inputs | {"inferred": inputs["inferred"] + inferred_gains(fitted.findings)}
+    return {"warnings": fitted.warnings, "inputs": inputs, "seed": seed} | fitted.record | {"versions": versions()}

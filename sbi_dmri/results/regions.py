@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _QUANTILES = {"region_q05": 0.05, "region_q25": 0.25, "region_q75": 0.75, "region_q95": 0.95}
 COLUMNS = ("region_mean", "region_std", *_QUANTILES, "region_voxels", "region_misfit")
+_BANDWIDTH = 0.8  # standard deviations; judgement: wide, since the draws of one chain lie close together
 
 
 class Regions(list[dict[str, Any]]):
@@ -36,7 +37,9 @@ class Regions(list[dict[str, Any]]):
         posteriors: Mapping[int, Region],
         check: dict[str, Any] | None = None,
     ) -> None:
-        self._model, self._posteriors, self.check = model, dict(posteriors), check
+        self._model = model
+        self._posteriors = dict(posteriors)
+        self.check = check
         super().__init__(row | self._columns(row["label"], row["parameter"]) for row in averages)
 
     def samples(self, label: int) -> dict[str, np.ndarray]:
@@ -62,14 +65,16 @@ class Regions(list[dict[str, Any]]):
 
     def solutions(self, label: int) -> list[Solution]:
         """The separate solutions of one region's joint posterior, with the ridges of each; print them."""
-        draws, coordinates = self.samples(label), self._model.coordinates
+        draws = self.samples(label)
+        coordinates = self._model.coordinates
         unit = np.column_stack([p.to_unit(torch.from_numpy(draws[p.name])).numpy() for p in coordinates])
-        # A wide kernel, since the draws of one chain lie close together.
-        return solutions(draws, coordinates, unit, scipy.stats.gaussian_kde(unit.T, 0.8).logpdf(unit.T))
+        log_density = scipy.stats.gaussian_kde(unit.T, _BANDWIDTH).logpdf(unit.T)
+        return solutions(draws, coordinates, unit, log_density)
 
     def _columns(self, label: int, parameter: str) -> dict[str, Any]:
         if label not in self._posteriors:
             return dict.fromkeys(COLUMNS, np.nan)
-        draws, region = self.samples(label)[parameter].astype(float), self._posteriors[label]
+        region = self._posteriors[label]
+        draws = self.samples(label)[parameter].astype(float)
         figures = [draws.mean(), draws.std(), *np.quantile(draws, list(_QUANTILES.values()))]
         return dict(zip(COLUMNS, [*map(float, figures), region.observation.voxels, int(region.misfit)], strict=True))

@@ -1,5 +1,6 @@
 """What `cohort` does with each acquisition, and what it refuses before it starts on any."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from sbi_dmri.io.jobs import FitOptions, ScanFiles, read_inputs
 from sbi_dmri.io.output.folder import write_json
 from sbi_dmri.io.tables.labels import write_rows
 from sbi_dmri.results import orientations
+from sbi_dmri.results.by_region import tabulate
 from sbi_dmri.results.record import run_record
 from sbi_dmri.simulators.noise import Noise
 from sbi_dmri.simulators.prior import as_bounds
@@ -40,29 +42,36 @@ def fit_acquisition(
     """Write what `fit` would, under BIDS names, and return the figures that the group's page needs."""
     inputs = read_inputs(files)
     inputs.scan.findings.extend(acquisition.findings)
+    fitted = fit_inputs(inputs, options, progress=False)
 
-    result, plain = fit_inputs(inputs, options, progress=False), folder / "plain"
-    write_result(plain, result, inputs, options)
-    regions: list[dict[str, Any]] = [
-        row | {"label": 0} for row in result._tabulated(result.status > 0, {1: "mask"}, {})
+    plain = folder / "plain"  # under the names that `fit` gives
+    write_result(plain, fitted, inputs, options)
+    whole_mask: list[dict[str, Any]] = [
+        row | {"label": 0} for row in tabulate(fitted, fitted.status > 0, {1: "mask"}, {})
     ]
-    regions += result._regions or []
-    write_rows(plain / "regions.tsv", regions)
-    prefix = f"{acquisition.stem}_model-{label(result.record['model'])}"
+    write_rows(plain / "regions.tsv", [*whole_mask, *(fitted.regions or [])])
+    prefix = f"{acquisition.stem}_model-{label(fitted.model.name)}"
     rename_all(plain, folder, prefix)
-    record = run_record(result, inputs.record, options.seed)
+
+    record = run_record(fitted, inputs.record, options.seed)
     write_json(folder / f"{prefix}_dwimap.json", {"Sources": acquisition.uris} | record)
-    for name, unit in result.units.items():
+    for name, unit in fitted.units.items():
         write_json(folder / f"{prefix}_param-{label(name)}_dwimap.json", {"Parameter": name, "Units": unit or "1"})
-    figures = {"voxels": record["voxels"]["fitted"], "snr": record["noise"]["median_snr"]}
-    figures["misfit"] = record["misfit"]["share"]
-    figures |= {row["parameter"]: row["median"] for row in regions if row["label"] == 0}
+    return _for_group_page(prefix, record, {row["parameter"]: row["median"] for row in whole_mask})
+
+
+def _for_group_page(prefix: str, record: dict[str, Any], medians: dict[str, float]) -> dict[str, Any]:
+    figures = {
+        "voxels": record["voxels"]["fitted"],
+        "snr": record["noise"]["median_snr"],
+        "misfit": record["misfit"]["share"],
+    } | medians
     return {
         "prefix": prefix,
         "model": record["model"],
-        "figures": {key: None if value != value else value for key, value in figures.items()},
+        "figures": {key: None if value is None or math.isnan(value) else value for key, value in figures.items()},
         "shells": [[float(f"{shell['b']:.2g}"), shell["n"]] for shell in record["protocol"]["shells"]],
         "posterior": [record["posterior_source"], record["checkpoint"]["sha256"]],
-        "warnings": result.warnings,
+        "warnings": record["warnings"],
         "repairs": [{key: repair[key] for key in ("code", "message")} for repair in record["repairs"]],
     }

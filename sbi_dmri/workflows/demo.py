@@ -10,6 +10,7 @@ from sbi_dmri.io.output.folder import check_output, output_folder
 from sbi_dmri.report.fit_page import write_report
 from sbi_dmri.results.outputs import overview_figure, writing_maps
 from sbi_dmri.results.record import run_record
+from sbi_dmri.scan.status import Status
 from sbi_dmri.workflows.fit import fit
 from sbi_dmri.workflows.simulate import simulate, write_simulation
 
@@ -21,21 +22,17 @@ SNR = 50.0
 def demo(out: Path, overwrite: bool, steps: int | None, seed: int, device: str) -> None:
     check_output(out, overwrite, "demo")
     phantom = simulate(Protocol.named("demo"), "standard", snr=SNR, phantom=True, seed=seed)
-    result = fit(phantom.signal, phantom.protocol, "standard", steps=steps, device=device)
-    with output_folder(out, overwrite, "demo", run_record(result, {"dwi": ["phantom/dwi.nii.gz"]}, seed)) as folder:
+    fitted = fit(phantom.signal, phantom.protocol, "standard", steps=steps, device=device)._inner
+    with output_folder(out, overwrite, "demo", run_record(fitted, {"dwi": ["phantom/dwi.nii.gz"]}, seed)) as folder:
         grid = write_simulation(folder / "phantom", phantom)
-        with writing_maps(folder, result, grid):
-            overview_figure(result, grid, phantom.truth).savefig(folder / "overview.png", dpi=100)
-            write_report(folder / "report.html", result, grid, "a simulated phantom", truth=phantom.truth)
-    inside = phantom.mask & (result.status == 1)
-    for name in result.parameters:
+        with writing_maps(folder, fitted, grid):
+            overview_figure(fitted, grid, phantom.truth).savefig(folder / "overview.png", dpi=100)
+            write_report(folder / "report.html", fitted, grid, "a simulated phantom", truth=phantom.truth)
+    inside = phantom.mask & (fitted.status == Status.FITTED)
+    for name in fitted.parameters:
         truth = phantom.truth[name][inside]
-        held = (result.map(name, "q05")[inside] <= truth) & (truth <= result.map(name, "q95")[inside])
-        error = np.abs(result[name][inside] - truth).mean()
-        log.info(
-            "%-9s mean error %.3f; the 90%% interval holds the truth in %.0f%%",
-            name,
-            error,
-            100 * held.mean(),
-        )
+        mean, q05, q95 = (fitted.image(name, statistic)[inside] for statistic in ("mean", "q05", "q95"))
+        error = np.abs(mean - truth).mean()
+        coverage = np.mean((q05 <= truth) & (truth <= q95))
+        log.info("%-9s mean error %.3f; the 90%% interval holds the truth in %.0f%%", name, error, 100 * coverage)
     log.info("Wrote the maps to %s. Open %s to see them beside the truth.", out, out / "report.html")

@@ -1,9 +1,13 @@
-"""From a scan to posterior maps: for arrays, and from files to files."""
+"""From a scan to posterior maps.
+
+`fit` takes arrays, and `fit_inputs` what the commands have read from files. Both run the pipeline, `_fit_scan`.
+"""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,23 +18,22 @@ from sbi_dmri.diagnostics.maps import bound_findings, misfit_findings
 from sbi_dmri.diagnostics.misfit import MisfitTest
 from sbi_dmri.diagnostics.protocol import structural_findings
 from sbi_dmri.errors import InputError
-from sbi_dmri.findings import Finding, announce, note
-from sbi_dmri.inference import maps
+from sbi_dmri.findings import Finding, announce, note, recorded
+from sbi_dmri.inference.maps import MAP_CHUNK, Measurements, posterior_maps
 from sbi_dmri.inference.nonlinearity import refined
-from sbi_dmri.io.images.maps import write_image
+from sbi_dmri.inference.tensors import has_tensor
 from sbi_dmri.io.jobs import FitOptions, Inputs
 from sbi_dmri.io.scan import StoredScan
-from sbi_dmri.io.tables.labels import write_rows
 from sbi_dmri.posteriors.handle import PosteriorLike
 from sbi_dmri.posteriors.request import Request
 from sbi_dmri.posteriors.selection import Choice
 from sbi_dmri.regions.averages import as_labels
-from sbi_dmri.results import orientations
-from sbi_dmri.results.outputs import write_fascicles, write_samples, write_tensor, writing_maps
+from sbi_dmri.results import orientations, outputs
+from sbi_dmri.results.fitted import MISFIT_LIMIT, FittedScan
 from sbi_dmri.results.record import fit_record
 from sbi_dmri.results.result import Result
-from sbi_dmri.results.stored_regions import region_file
-from sbi_dmri.scan.noise import denoise as with_denoising
+from sbi_dmri.scan.noise import denoise
+from sbi_dmri.scan.placement import Placement
 from sbi_dmri.scan.scan import Scan, Settings
 from sbi_dmri.scan.series import Series, as_series
 from sbi_dmri.scan.stages import prepare
@@ -39,7 +42,7 @@ from sbi_dmri.simulators.lookup import ModelLike
 from sbi_dmri.simulators.model import PriorChanges
 from sbi_dmri.simulators.models.dti import Dti
 from sbi_dmri.simulators.noise import Noise
-from sbi_dmri.workflows.regions import add_population, check_learnable
+from sbi_dmri.workflows.regions import check_learnable, pool_voxels
 
 log = logging.getLogger("sbi_dmri")
 
@@ -68,7 +71,7 @@ def fit(
     summary: str | None = None,
     steps: int | None = None,
     device: str = "cpu",
-    chunk_size: int = maps.MAP_CHUNK,
+    chunk_size: int = MAP_CHUNK,
     progress: bool = True,
 ) -> Result:
     """The posterior of every voxel.
@@ -99,133 +102,205 @@ def fit(
     if chunk_size < 1:
         raise InputError(f"chunk_size is {chunk_size}. Give 1 or more.")
     settings = Settings(
-        mask, sigma, ventricles, noise, denoise, denoised, free_water_diffusivity, repair, grad_dev=grad_dev
+        mask=mask,
+        sigma=sigma,
+        ventricles=ventricles,
+        noise=noise,
+        denoise=denoise,
+        denoised=denoised,
+        free_water=free_water_diffusivity,
+        repair=repair,
+        grad_dev=grad_dev,
     )
     request = Request(
-        model, posterior, prior, model_options, summary, steps, torch_device(device), progress, ideal_tissue
+        model=model,
+        posterior=posterior,
+        prior=prior,
+        options=model_options,
+        summary=summary,
+        steps=steps,
+        device=torch_device(device),
+        progress=progress,
+        ideal_tissue=ideal_tissue,
     )
     if learn_prior:
         check_learnable(request.kind)
     atlas = None if labels is None else as_labels(labels, _spatial_shape(signal))
-    result = _fit(signal, protocol.with_b0_threshold(b0_threshold), settings, request, chunk_size)
-    add_population(result, atlas, {}, learn_prior, seed=0)
-    return result
+    protocol = protocol.with_b0_threshold(b0_threshold)
+    fitted = _fit_scan(signal, protocol, settings, request, atlas, {}, learn_prior=learn_prior, chunk_size=chunk_size)
+    return Result(fitted)
+
+
+def _fit_scan(
+    image: ArrayLike | Series,
+    protocol: Protocol,
+    settings: Settings,
+    request: Request,
+    atlas: np.ndarray | None,
+    region_names: Mapping[int, str],
+    *,
+    learn_prior: bool,
+    seed: int = 0,
+    chunk_size: int = MAP_CHUNK,
+    findings_of_files: Sequence[Finding] = (),
+) -> FittedScan:
+    """The pipeline. `settings` are what the user says of the scan, and `request` what they ask of the posterior."""
+    request.check_against(settings.noise)
+    request.kind.check_protocol(protocol)
+
+    # 1. Choose the voxels, mend the scan's faults, and measure its noise.
+    settings = replace(settings, trained_for=request.trained_for, relaxation=request.kind.needs_te)
+    scan = prepare(image, protocol, settings)
+
+    # 2. Set the model up on this protocol, and let it refine any correction of gradient non-linearity.
+    model = request.model_for(scan)
+    findings = [*findings_of_files, *announce([*scan.findings, *structural_findings(model)])]
+    scan = refined(scan, model)
+
+    # 3. Find a network that serves this protocol and noise: the user's, a shipped one, or one that is trained now.
+    choice = request.posterior_for(scan, model)
+    findings += announce(choice.findings(scan.median_snr()))
+
+    # 4. Denoise last, so that σ and the checks above are those of the scan as it was measured.
+    if settings.denoise:
+        scan = denoise(scan)
+    scan = scan.having(image=as_series([]))  # a result must not keep the whole image alive
+
+    # 5. Map each voxel's posterior, and test whether the model explains its signal.
+    is_denoised = settings.denoise or settings.denoised
+    fitted = _map_voxels(scan, _spatial_shape(image), choice, findings, is_denoised, chunk_size)
+
+    # 6. Let voxels inform one another: the posteriors of regions, and the maps again under a learned prior.
+    pool_voxels(fitted, atlas, region_names, learn_prior, seed)
+    return fitted
+
+
+def _map_voxels(
+    scan: Scan, shape: tuple[int, ...], choice: Choice, earlier: list[Finding], is_denoised: bool, chunk_size: int
+) -> FittedScan:
+    posterior, model = choice.posterior, choice.posterior.model
+    misfit_test = MisfitTest(posterior)
+    notes = [*model.notes(), *posterior.features.summary.notes]
+    for sentence in notes:
+        log.info(sentence)
+
+    voxels = Measurements(posterior, scan.signal, scan.noise_inputs(), np.flatnonzero(scan.usable))
+    maps = posterior_maps(voxels, misfit_test.statistics, chunk_size)
+    findings: list[Finding] = []
+    if not maps.finite.any():
+        raise InputError("No voxel has a signal that diffusion could give. Check the image's scaling.")
+    if not maps.finite.all():
+        overflowed = np.isin(np.arange(len(scan.status)), voxels.rows[~maps.finite])
+        scan = scan.excluding(overflowed, Status.NOT_FINITE)
+        findings += losses(scan.status[overflowed], len(scan.status))
+        voxels.rows = voxels.rows[maps.finite]
+        maps = maps.keep(maps.finite)
+
+    scores = misfit_test.scores(maps.checks)
+    is_misfit = scores > MISFIT_LIMIT
+    medians = {name: statistics["median"] for name, statistics in maps.statistics.items()}
+    is_shipped_ideal = choice.source == "shipped" and not model.has_departures
+    findings += misfit_findings(is_misfit, scan.sigma is not None, is_shipped_ideal)
+    findings += bound_findings(model, medians, scores <= MISFIT_LIMIT)
+
+    record: dict[str, Any] = fit_record(posterior, scan) | {"notes": notes, "denoised": is_denoised} | choice.record()
+    record["misfit"] = {"share": float(np.mean(is_misfit))}
+    findings = earlier + announce(findings)
+    record |= recorded(findings)
+    warnings = record.pop("warnings")
+    return FittedScan(
+        measurements=voxels,
+        scan=scan,
+        placement=Placement(scan, shape),
+        statistics=maps.statistics,
+        extras=maps.extras,
+        misfit_scores=scores,
+        findings=findings,
+        warnings=warnings,
+        record=record,
+    )
 
 
 def _spatial_shape(image: ArrayLike | Series) -> tuple[int, ...]:
     return (image.shape if isinstance(image, Series) else np.shape(image))[:-1]
 
 
-def _fit(
-    image: ArrayLike | Series,
-    protocol: Protocol,
-    settings: Settings,
-    request: Request,
-    chunk_size: int = maps.MAP_CHUNK,
-    of_files: Sequence[Finding] = (),
-) -> Result:
-    request.check_against(settings.noise)
-    request.kind.check_protocol(protocol)
-    scan = prepare(
-        image, protocol, replace(settings, trained_for=request.trained_for, relaxation=request.kind.needs_te)
-    )
-    model = request.model_for(scan)
-    findings = [*of_files, *announce([*scan.findings, *structural_findings(model)])]
-    scan = refined(scan, model)
-    choice = request.posterior_for(scan, model)
-    findings += announce(choice.findings(scan.median_snr()))
-    if settings.denoise:
-        scan = with_denoising(scan)
-    scan = scan.having(image=as_series([]))  # a result must not keep the whole image alive
-    return _infer(scan, choice, _spatial_shape(image), chunk_size, findings, settings.denoise or settings.denoised)
-
-
-def _infer(
-    scan: Scan, choice: Choice, shape: tuple[int, ...], chunk_size: int, findings: list[Finding], denoised: bool
-) -> Result:
-    posterior, test = choice.posterior, MisfitTest(choice.posterior)
-    notes = [*posterior.model.notes(), *posterior.features.summary.notes]
-    for sentence in notes:
-        log.info(sentence)
-    voxels = maps.Measurements(posterior, scan.signal, scan.noise_inputs(), np.flatnonzero(scan.usable))
-    estimates, late = maps.posterior_maps(voxels, test.statistics, chunk_size), []
-    if not estimates.finite.any():
-        raise InputError("No voxel has a signal that diffusion could give. Check the image's scaling.")
-    if not estimates.finite.all():
-        overflowed = np.isin(np.arange(len(scan.status)), voxels.rows[~estimates.finite])
-        scan = scan.excluding(overflowed, Status.NOT_FINITE)
-        late = losses(scan.status[overflowed], len(scan.status))
-        voxels.rows, estimates = voxels.rows[estimates.finite], estimates.keep(estimates.finite)
-    scores = test.scores(estimates.checks)
-    medians = {name: statistics["median"] for name, statistics in estimates.statistics.items()}
-    late += misfit_findings(
-        scores > 1, scan.sigma is not None, choice.source == "shipped" and not posterior.model.has_departures
-    )
-    late += bound_findings(posterior.model, medians, scores <= 1)
-    record = fit_record(posterior, scan) | {"notes": notes, "denoised": denoised} | choice.record()
-    record["misfit"] = {"share": float(np.mean(scores > 1))}
-    return Result(voxels, scan, shape, estimates, scores, findings + announce(late), record)
-
-
-def request_of(options: FitOptions, progress: bool = True) -> Request:
-    wishes = options.prior, options.model_options, options.summary, options.train_steps
-    return Request(
-        options.model, options.checkpoint, *wishes, torch_device(options.device), progress, options.ideal_tissue
-    )
-
-
-def fit_inputs(inputs: Inputs, options: FitOptions, progress: bool = True) -> Result:
-    stored, request = inputs.scan, request_of(options, progress)
+def fit_inputs(inputs: Inputs, options: FitOptions, progress: bool = True) -> FittedScan:
+    """`fit` for the commands. Its refusals name the scan's files."""
+    stored = inputs.scan
+    request = request_of(options, progress)
     kind = request.kind
     try:
         orientations.check_scan(stored, kind, options)
         settings = inputs.settings(options)
-        settings = replace(settings, orientations=settings.orientations or kind.has_fascicles or issubclass(kind, Dti))
+        if kind.has_fascicles or issubclass(kind, Dti):
+            settings = replace(settings, orientations=True)
         if options.learn_prior:
             check_learnable(kind)
-        result = _fit(stored.series, stored.protocol, settings, request, of_files=stored.findings)
-        add_population(result, inputs.labels, inputs.names, options.learn_prior, options.seed)
-        if issubclass(kind, Dti) and (reason := _why_no_tensor(result, stored)):
-            result._add(note("no_tensor", f"The tensor is not written, since {reason}"))
-        return result
+        fitted = _fit_scan(
+            stored.series,
+            stored.protocol,
+            settings,
+            request,
+            inputs.labels,
+            inputs.names,
+            learn_prior=options.learn_prior,
+            seed=options.seed,
+            findings_of_files=stored.findings,
+        )
     except InputError as error:
         raise InputError(f"Fitting {', '.join(map(str, inputs.files.dwi))}: {error}") from error
+    if issubclass(kind, Dti) and (reason := _why_no_tensor(fitted, stored)):
+        fitted.add_finding(note("no_tensor", f"The tensor is not written, since {reason}"))
+    return fitted
 
 
-def _why_no_tensor(result: Result, stored: StoredScan) -> str | None:
-    if "tensor" not in result.extras:
+def request_of(options: FitOptions, progress: bool = True) -> Request:
+    return Request(
+        model=options.model,
+        posterior=options.checkpoint,
+        prior=options.prior,
+        options=options.model_options,
+        summary=options.summary,
+        steps=options.train_steps,
+        device=torch_device(options.device),
+        progress=progress,
+        ideal_tissue=options.ideal_tissue,
+    )
+
+
+def _why_no_tensor(fitted: FittedScan, stored: StoredScan) -> str | None:
+    if not has_tensor(fitted.model):
         return "its axes need six well-spread directions."
     if stored.to_scanner is None:
         return "the table does not say which frame its directions are in. Give --bval and --bvec, or MRtrix's x y z b."
     return None
 
 
-def write_result(folder: Path, result: Result, inputs: Inputs, options: FitOptions) -> None:
-    stored = inputs.scan
-    with writing_maps(folder, result, stored.grid, options.save_summaries, options.maps):
+def write_result(folder: Path, fitted: FittedScan, inputs: Inputs, options: FitOptions) -> None:
+    """Every file of `fit` but run.json."""
+    stored, grid = inputs.scan, inputs.scan.grid
+    with outputs.writing_maps(folder, fitted, grid, options.save_summaries, options.maps):
         if options.samples:
-            write_samples(folder, result, stored.grid, options.samples, options.seed)
+            outputs.write_samples(folder, fitted, grid, options.samples, options.seed)
         if stored.to_scanner is not None:
-            write_fascicles(folder, result, stored.grid, stored.to_scanner)
-            write_tensor(folder, result, stored.grid, stored.to_scanner)
-        orientations.write_orientations(folder, result, stored, options)
-        if regions := result._regions:
-            write_rows(folder / "regions.tsv", regions)
-        if inputs.labels is not None and (posteriors := region_file(result)):
-            posteriors.write(folder / "regions.npz")
-            write_image(
-                folder / "qc/labels.nii.gz", inputs.labels.astype(np.min_scalar_type(inputs.labels.max())), stored.grid
-            )
-        if options.no_report:
-            return
-        from sbi_dmri.report.fit_page import write_report
+            outputs.write_fascicles(folder, fitted, grid, stored.to_scanner)
+            outputs.write_tensor(folder, fitted, grid, stored.to_scanner)
+        orientations.write_orientations(folder, fitted, stored, options)
+        if inputs.labels is not None:
+            outputs.write_regions(folder, fitted, grid, inputs.labels)
+        if not options.no_report:
+            _write_report(folder / "report.html", fitted, inputs)
 
-        title = ", ".join(path.name for path in inputs.files.dwi)
-        try:
-            write_report(folder / "report.html", result, stored.grid, title)
-        except OSError:
-            raise
-        except Exception as error:  # a picture must not cost the maps
-            result._add(
-                Finding("report_failed", f"The report could not be made ({error!r}); the maps are not affected.")
-            )
+
+def _write_report(path: Path, fitted: FittedScan, inputs: Inputs) -> None:
+    from sbi_dmri.report.fit_page import write_report  # matplotlib is slow to load
+
+    title = ", ".join(file.name for file in inputs.files.dwi)
+    try:
+        write_report(path, fitted, inputs.scan.grid, title)
+    except OSError:
+        raise
+    except Exception as error:  # a picture must not cost the maps
+        message = f"The report could not be made ({error!r}); the maps are not affected."
+        fitted.add_finding(Finding("report_failed", message))

@@ -31,7 +31,7 @@ def test_a_crossing_is_resolved_whatever_the_kernel_and_the_fod_holds_the_sticks
         axes, *torch.tensor([0.93, 0.5]).view(2, 1, 1).expand(-1, n, 2)
     )
     result = fit(rician(model.signal(tissue).numpy(), 0.02, 0), protocol, "standard")
-    found = fibre_odfs(result._measurements, np.eye(3))
+    found = fibre_odfs(result._inner.measurements, np.eye(3))
     errors = angles(found["peaks"][:, :2, None], axes.numpy()[:, None])
     assert np.nanmedian(errors.min(1)) < 4 and found["peaks"][:, 1].any(1).mean() > 0.95
     sticks = (tissue["f"] * (1 - tissue["f_w"])).numpy()

@@ -13,11 +13,15 @@ PATIENCE = 120  # s
 class Browser:
     def __init__(self, profile):
         command = ["chromium", *(f"--{flag}" for flag in FLAGS.split()), f"--user-data-dir={profile}"]
-        command += ["--no-sandbox"] * (os.geteuid() == 0)
+        if os.geteuid() == 0:
+            command.append("--no-sandbox")
         # Chromium reads from descriptor 3 and writes to 4.
         shell = ["sh", "-c", 'exec "$@" 3<&0 4>&1 </dev/null >/dev/null 2>&1', "sh"]
         self._process = subprocess.Popen([*shell, *command], stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
-        self._unread, self._sent, self._session, self.events = b"", 0, {}, []
+        self._unread = b""
+        self._sent = 0
+        self._session = {}
+        self.events = []
         target = self.send("Target.createTarget", url="about:blank")
         self._session = self.send("Target.attachToTarget", flatten=True, **target)
         for domain in ("Page", "Runtime", "Network"):
@@ -30,6 +34,9 @@ class Browser:
             self._process.wait(PATIENCE)
         finally:
             self._process.kill()
+            self._process.wait()
+            self._process.stdin.close()
+            self._process.stdout.close()
 
     def send(self, method, **parameters):
         self._sent += 1
@@ -77,8 +84,9 @@ class Browser:
         box = self.each(selector, "getBoundingClientRect().toJSON()")[0]
         place = {"x": box["left"] + x * box["width"], "y": box["top"] + y * box["height"]}
         self.send("Input.dispatchMouseEvent", type="mouseMoved", **place)
-        for kind in ("mousePressed", "mouseReleased") * click:
-            self.send("Input.dispatchMouseEvent", type=kind, button="left", clickCount=1, **place)
+        if click:
+            for kind in ("mousePressed", "mouseReleased"):
+                self.send("Input.dispatchMouseEvent", type=kind, button="left", clickCount=1, **place)
 
     def press(self, selector, *keys):
         self.value(f"document.querySelector({json.dumps(selector)}).focus()")

@@ -27,4 +27,4 @@ def brain():
     signal[8:10, 5:8, 2, 35:] *= 4
     mask = np.ones(SHAPE, bool)
     mask[0], mask[5, 5] = False, False
-    return fit(signal, phantom.protocol, "standard", mask=mask, sigma=1 / 30, repair=False, progress=False)
+    return fit(signal, phantom.protocol, "standard", mask=mask, sigma=1 / 30, repair=False, progress=False)._inner

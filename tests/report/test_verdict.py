@@ -1,4 +1,4 @@
-import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -52,15 +52,19 @@ def test_direction_averages_tell_only_fluid_from_tissue():
 @pytest.fixture
 def judge(brain):
     """The verdict, if the voxels `informed` had 2 bits and the others none, and those in `misfit` were misfits."""
-    sorted_as = readings.classes_of(brain, np.arange(len(brain._scores)))
+    sorted_as = readings.classes_of(brain, np.arange(len(brain.misfit_scores)))
 
     def judge(informed, misfit=(), findings=(), **record):
-        result = copy.copy(brain)
         changes = {"information": 2.0 * np.isin(sorted_as, informed), "degenerate": np.zeros(len(sorted_as))}
-        result._statistics = {name: maps | changes for name, maps in brain._statistics.items()}
-        result._scores, result.findings = 2.0 * np.isin(sorted_as, misfit), list(findings)
-        result.record = brain.record | {"misfit": {"share": np.mean(result._scores > 1)}} | record
-        return verdict(result, readings.read(result))
+        is_misfit = np.isin(sorted_as, misfit)
+        fitted = replace(
+            brain,
+            statistics={name: maps | changes for name, maps in brain.statistics.items()},
+            misfit_scores=2.0 * is_misfit,
+            findings=list(findings),
+            record=brain.record | {"misfit": {"share": is_misfit.mean()}} | record,
+        )
+        return verdict(fitted, readings.read(fitted))
 
     return judge
 
@@ -86,11 +90,10 @@ def test_a_parameter_that_a_warning_doubts_is_not_called_informed(judge):
 
 
 def test_one_bad_slice_is_named(brain):
-    result = copy.copy(brain)
-    assert "slice" not in verdict(result, readings.read(result)).headline
+    assert "slice" not in verdict(brain, readings.read(brain)).headline
     i, _, k = np.nonzero(brain.status == 1)
-    result._scores = np.where((k == 3) & (i < 7), 2, brain._scores)
-    assert verdict(result, readings.read(result)).headline.startswith("Look at the slice k = 3,")
+    spoilt = replace(brain, misfit_scores=np.where((k == 3) & (i < 7), 2, brain.misfit_scores))
+    assert verdict(spoilt, readings.read(spoilt)).headline.startswith("Look at the slice k = 3,")
 
 
 def test_the_next_steps_are_those_not_yet_taken(judge):

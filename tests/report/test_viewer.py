@@ -1,8 +1,8 @@
 """What a browser shows, against the arrays."""
 
-import copy
 import json
 import re
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -33,8 +33,8 @@ def show(browser, tmp_path, monkeypatch):
     monkeypatch.setattr(fit_page, "_examples", lambda *_: [])
     monkeypatch.setattr(fit_page, "_slice_figures", lambda *_: {})
 
-    def show(result, grid):
-        fit_page.write_report(tmp_path / "report.html", result, grid, "scan")
+    def show(fitted, grid):
+        fit_page.write_report(tmp_path / "report.html", fitted, grid, "scan")
         browser.open(tmp_path / "report.html")
 
     return show
@@ -58,16 +58,20 @@ def pixel(browser, plane, column, line):
     return browser.each(canvas(plane), f"getContext('2d').getImageData({column}, {line}, 1, 1).data.join()")[0]
 
 
-def check_readout(browser, result, voxel, tolerance=0.003):
+def is_misfit(fitted, voxel):
+    return fitted.is_misfit[fitted.placement.row(voxel)].item()
+
+
+def check_readout(browser, fitted, voxel, tolerance=0.003):
     """`tolerance` is a share of each parameter's prior."""
     cells = np.reshape(browser.each("#values td"), (-1, 4))
-    for p, (label, value, interval, flags) in zip(result._posterior.model.reported, cells, strict=False):
-        exact = {key: result.map(p.name, key)[voxel] for key in ("mean", "q05", "q95", "degenerate", "information")}
+    for p, (label, value, interval, flags) in zip(fitted.model.reported, cells, strict=False):
+        exact = {key: fitted.image(p.name, key)[voxel] for key in ("mean", "q05", "q95", "degenerate", "information")}
         (low, high), slack = map(float, interval.split(" to ")), tolerance * (p.high - p.low)
         assert label.split()[0] == p.name and float(value) == pytest.approx(exact["mean"], abs=slack)
         assert -1e-6 <= exact["q05"] - low <= 2 * slack and -1e-6 <= high - exact["q95"] <= 2 * slack and low >= 0
         assert ("degenerate" in flags, "prior" in flags) == (exact["degenerate"] == 1, exact["information"] < 0.3)
-    assert ("Misfit" in browser.each("#flag")[0]) == bool(result.misfit[voxel])
+    assert ("Misfit" in browser.each("#flag")[0]) == is_misfit(fitted, voxel)
 
 
 def test_the_pointer_reads_the_arrays_and_the_sides_follow_the_affine(browser, page, brain):
@@ -97,7 +101,7 @@ def test_sliders_clicks_and_flags(browser, page, brain):
     assert point_at(browser, 3, 10, 12) == (3, 4, 2) and "NaN or infinity" in browser.each("#flag")[0]
     assert point_at(browser, 3, 8, 11) == (5, 5, 2) and browser.each("#flag") == ["Outside the mask."]
     assert not any(browser.each("#values td:nth-child(2)"))
-    assert point_at(browser, 3, 5, 10, click=True) == (8, 6, 2) and brain.misfit[8, 6, 2]
+    assert point_at(browser, 3, 5, 10, click=True) == (8, 6, 2) and is_misfit(brain, (8, 6, 2))
     check_readout(browser, brain, (8, 6, 2))
     assert browser.each("#planes figcaption") == ["Axial, j = 6", "Coronal, i = 8", "Sagittal, k = 2"]
     assert pixel(browser, 3, 5, 10) == "213,94,0,255"
@@ -110,7 +114,10 @@ def test_the_colours_are_those_of_the_chosen_map_and_its_bar(browser, page, brai
     browser.point("#misfit", click=True)
     browser.press("#map", "ArrowDown")
     assert browser.each(".chosen td")[0].startswith("D_a")
-    for scale, image in (("viridis", brain["D_a"]), ("magma", brain.map("D_a", "q95") - brain.map("D_a", "q05"))):
+    for scale, image in (
+        ("viridis", brain.image("D_a")),
+        ("magma", brain.image("D_a", "q95") - brain.image("D_a", "q05")),
+    ):
         low, high = (float(browser.each(end)[0].split()[0]) for end in ("#low", "#high"))
         for column in range(8):
             value = image[point_at(browser, 3, column, 3)]
@@ -134,31 +141,28 @@ def test_it_can_be_read_without_scripts(browser, page):
     assert "Point at a voxel" not in text and min(browser.each("img", "naturalWidth")) > 300
 
 
-def reshaped(result, shape):
+def reshaped(fitted, shape):
     """The same voxels, in C order, on another grid."""
-    result = copy.copy(result)
-    result._placement = Placement(result._scan, shape)
-    result.status = result._placement.status
-    return result
+    return replace(fitted, placement=Placement(fitted.scan, shape))
 
 
 def test_a_slice_has_one_plane_and_no_sides_unless_its_header_has(browser, show, brain):
-    result, grid = reshaped(brain, (14, 1, 85)), Grid.plain((14, 1, 85))
-    show(result, grid)
+    fitted, grid = reshaped(brain, (14, 1, 85)), Grid.plain((14, 1, 85))
+    show(fitted, grid)
     assert browser.each("#planes figcaption") == ["Coronal, j = 0"] and browser.each("#planes input", "hidden") == [1]
     grid.header["qform_code"] = grid.header["sform_code"] = 0
-    show(result, grid)
+    show(fitted, grid)
     assert not any(browser.each(".side")) and "which side is left" in browser.each("#viewer")[0]
     assert point_at(browser, 1, 2, 4) == (3, 0, 80) and browser.each("#position") == [""]
-    check_readout(browser, result, (3, 0, 80))
+    check_readout(browser, fitted, (3, 0, 80))
 
 
 def test_a_table_of_voxels_is_set_out_in_lines(browser, show, brain):
-    result = reshaped(brain, (brain.status.size, 1, 1))
-    show(result, Grid.plain(result.status.shape))
+    fitted = reshaped(brain, (brain.status.size, 1, 1))
+    show(fitted, Grid.plain(fitted.status.shape))
     (first,), (second,) = point_at(browser, 1, 3, 4), point_at(browser, 1, 4, 4)
     assert second == first + 1 and not any(browser.each(".side"))
-    check_readout(browser, result, (second, 0, 0))
+    check_readout(browser, fitted, (second, 0, 0))
 
 
 def test_with_little_room_voxels_are_thinned_and_the_page_says_so(browser, show, brain, monkeypatch):
@@ -170,15 +174,15 @@ def test_with_little_room_voxels_are_thinned_and_the_page_says_so(browser, show,
 
 
 def test_a_logarithmic_map_keeps_its_small_values_and_an_absent_one_says_so(browser, show, brain, monkeypatch):
-    result, model = copy.copy(brain), brain._posterior.model
+    model = brain.model
     monkeypatch.setitem(vars(model), "reported", [Parameter("f", 1, 150, "ms", scale="log"), *model.reported[1:]])
-    statistics = {key: 150**x if key in ("mean", "q05", "q95") else x for key, x in brain._statistics["f"].items()}
+    statistics = {key: 150**x if key in ("mean", "q05", "q95") else x for key, x in brain.statistics["f"].items()}
     absent = {key: np.full_like(x, np.nan) for key, x in statistics.items()}
-    result._statistics = brain._statistics | {"f": statistics, "D_a": absent}
-    show(result, Grid.plain(brain.status.shape))
+    fitted = replace(brain, statistics=brain.statistics | {"f": statistics, "D_a": absent})
+    show(fitted, Grid.plain(brain.status.shape))
     for column in range(6):
         voxel, cells = point_at(browser, 1, column, 1), browser.each("#values td")
-        exact = [result.map("f", key)[voxel] for key in ("mean", "q05", "q95")]
+        exact = [fitted.image("f", key)[voxel] for key in ("mean", "q05", "q95")]
         shown = [float(x) for x in (cells[1], *cells[2].split(" to "))]
         np.testing.assert_allclose(shown, exact, rtol=0.02)
         assert shown[1] <= exact[1] * (1 + 1e-6) and shown[2] >= exact[2] * (1 - 1e-6) and cells[5] == "absent"
@@ -187,13 +191,16 @@ def test_a_logarithmic_map_keeps_its_small_values_and_an_absent_one_says_so(brow
 def test_six_maps_of_pure_noise_and_of_hcp_size_keep_every_voxel(brain):
     shape, rng = (145, 174, 145), np.random.default_rng(1)
     mask = sum(x**2 for x in np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij", sparse=True)) < 0.543
-    rows = rng.integers(len(brain._scores), size=mask.sum())
-    result, places = copy.copy(brain), np.flatnonzero(brain._scan.usable)[rows]
-    result._scan = brain._scan.having(
-        mask=mask, status=brain._scan.status[places], s0=brain._scan.s0[places], outliers=None
+    rows = rng.integers(len(brain.misfit_scores), size=mask.sum())
+    places = np.flatnonzero(brain.scan.usable)[rows]
+    scan = brain.scan.having(mask=mask, status=brain.scan.status[places], s0=brain.scan.s0[places], outliers=None)
+    keys = ("mean", "q05", "q95", "degenerate", "information")
+    fitted = replace(
+        brain,
+        scan=scan,
+        placement=Placement(scan, shape),
+        misfit_scores=brain.misfit_scores[rows],
+        statistics={name: {key: maps[key][rows] for key in keys} for name, maps in brain.statistics.items()},
     )
-    result.status, result._placement = mask.astype(np.uint8), Placement(result._scan, shape)
-    keys, result._scores = ("mean", "q05", "q95", "degenerate", "information"), brain._scores[rows]
-    result._statistics = {name: {key: maps[key][rows] for key in keys} for name, maps in brain._statistics.items()}
-    data = viewer_data(result, Grid.plain(shape), 12_000_000)
+    data = viewer_data(fitted, Grid.plain(shape), 12_000_000)
     assert len(rows) > 750_000 and data["strides"] == [1, 1, 1] and len(json.dumps(data)) < 12_050_000
