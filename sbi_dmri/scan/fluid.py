@@ -6,6 +6,10 @@ import numpy as np
 MOSTLY_FLUID = 0.55  # about halfway from brain tissue (0.25) to free water
 NEARLY_PURE_FLUID = 0.8
 
+# The shell in which to measure fluid's diffusivity, in ms/µm². Both are judgement.
+BEST_B = 0.7  # flow inflates the diffusivity at lower b
+HIGHEST_B = 1.25  # above this, no signal is left
+
 _FAINT = 0.5  # of the median voxel's attenuation; judgement
 
 

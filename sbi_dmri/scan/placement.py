@@ -10,7 +10,7 @@ from sbi_dmri.scan.scan import Scan
 from sbi_dmri.scan.status import REASONS, Status
 
 Voxel = int | tuple[int, ...]
-_SLAB = 2**18  # voxels
+_SLAB = 2**18  # voxels that are written at a time
 
 
 class Placement:
@@ -24,12 +24,14 @@ class Placement:
     def image(self, values: np.ndarray) -> np.ndarray:
         """From [fitted voxels, ...]: 0 outside the mask, and NaN where not fitted."""
         flat = np.zeros((self.status.size, *values.shape[1:]), np.float32)
-        flat[self._lost], flat[self.fitted] = np.nan, values
+        flat[self._lost] = np.nan
+        flat[self.fitted] = values
         return flat.reshape(self.status.shape + values.shape[1:])
 
     def slabs(self, values: np.ndarray) -> Iterator[np.ndarray]:
         """The `image` of `values` [fitted voxels] in flat parts, in a NIfTI file's order. None of it is held whole."""
-        table, rows = np.append(values, np.float32(0)).astype(np.float32, copy=False), self.row_image.ravel("F")
+        table = np.append(values, np.float32(0)).astype(np.float32, copy=False)  # row −1 reads that 0
+        rows = self.row_image.ravel("F")
         lost = self._lost_in_file_order
         for start in range(0, len(rows), _SLAB):
             slab = table.take(rows[start : start + _SLAB])

@@ -10,11 +10,11 @@ from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding
 from sbi_dmri.scan.series import Series
-from sbi_dmri.scan.signal import Correction, Replacements, Signal
+from sbi_dmri.scan.signal import Correction, Replacements, Signal, thinned
 from sbi_dmri.scan.status import Status, mean_reference
 from sbi_dmri.simulators.noise import Noise
 
-SAMPLE = 4000  # voxels; enough to judge a whole scan by
+SAMPLE = 4000  # voxels; enough to judge a whole scan by; judgement
 
 
 @dataclass(frozen=True)
@@ -115,8 +115,7 @@ class Scan:
 
     def sample(self, most: int = SAMPLE) -> np.ndarray:
         """The rows of some usable voxels, spread evenly."""
-        rows = np.flatnonzero(self.usable)
-        return rows[:: len(rows) // most + 1]
+        return thinned(np.flatnonzero(self.usable), most)
 
     def snr(self) -> np.ndarray | None:
         """S₀/σ of the usable voxels; noise-free data get a million."""
@@ -126,7 +125,8 @@ class Scan:
         return s0 / np.maximum(self.sigma.values[self.usable], 1e-6 * s0)
 
     def median_snr(self) -> float | None:
-        return None if (snr := self.snr()) is None else float(np.median(snr))
+        snr = self.snr()
+        return None if snr is None else float(np.median(snr))
 
     def noise_inputs(self) -> np.ndarray | None:
         """σ and its relative error as a network is given them, [voxels, 2]."""

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from sbi_dmri._runtime.cores import side_by_side
 
+_AT_ONCE = 2048  # voxels that a thread copies
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
@@ -44,7 +46,8 @@ class _InMemory:
     to_steps = None
 
     def __init__(self, signal: np.ndarray) -> None:
-        self._signal, self.shape = signal, signal.shape
+        self._signal = signal
+        self.shape = signal.shape
 
     def volumes(self, wanted: np.ndarray) -> Iterator[np.ndarray]:
         return (self._signal[..., volume] for volume in np.flatnonzero(wanted))
@@ -54,11 +57,11 @@ class _InMemory:
         rows = np.empty((len(places[0]), self.shape[-1]), np.float32)
 
         def copy(start: int) -> None:
-            part = slice(start, start + 2048)
+            part = slice(start, start + _AT_ONCE)
             with np.errstate(over="ignore"):
                 rows[part] = self._signal[tuple(axis[part] for axis in places)]
 
-        side_by_side(copy, range(0, len(rows), 2048))
+        side_by_side(copy, range(0, len(rows), _AT_ONCE))
         return rows
 
 
@@ -68,7 +71,7 @@ def as_series(image: ArrayLike | Series) -> Series:
 
 
 def mean_images(series: Series, *groups: np.ndarray) -> list[np.ndarray]:
-    """The mean of each group of volumes, in one pass."""
+    """The mean of each group of volumes, in one pass. A sample that is not finite counts as 0."""
     wanted = np.any(groups, 0)
     totals = [np.zeros(series.shape[:-1], order="F") for _ in groups]
     for index, volume in zip(np.flatnonzero(wanted), series.volumes(wanted), strict=True):

@@ -42,7 +42,8 @@ class Replacements:
         """For each sample of these voxels: its place in `rows`, and in `volumes` and `values`."""
         counts = self.starts[rows + 1] - self.starts[rows]
         places = np.repeat(np.arange(len(rows)), counts)
-        return places, np.arange(len(places)) + (self.starts[rows + 1] - np.cumsum(counts))[places]
+        offsets = self.starts[rows + 1] - np.cumsum(counts)  # from a voxel's place in the result to its entries
+        return places, np.arange(len(places)) + offsets[places]
 
     @property
     def counts(self) -> np.ndarray:
@@ -57,20 +58,28 @@ class Replacements:
         """With those of `other` that are not among them."""
         if other is None:
             return self
-        new = ~np.isin(*(x.rows.astype(np.int64) << 16 | x.volumes for x in (other, self)))
-        pairs = (self.rows, other.rows), (self.volumes, other.volumes), (self.values, other.values)
-        rows, volumes, values = (np.concatenate([ours, theirs[new]]) for ours, theirs in pairs)
-        return Replacements.of(rows, volumes, values, len(self.counts))
+        new = ~np.isin(other._keys(), self._keys())
+        return Replacements.of(
+            np.concatenate([self.rows, other.rows[new]]),
+            np.concatenate([self.volumes, other.volumes[new]]),
+            np.concatenate([self.values, other.values[new]]),
+            len(self.counts),
+        )
 
     def marked(self, rows: np.ndarray, n_volumes: int) -> np.ndarray:
-        """[rows, volumes]."""
-        marked, (places, entries) = np.zeros((len(rows), n_volumes), bool), self.entries(rows)
+        """Which samples of these voxels are set aside, [rows, volumes]."""
+        places, entries = self.entries(rows)
+        marked = np.zeros((len(rows), n_volumes), bool)
         marked[places, self.volumes[entries]] = True
         return marked
 
     def apply(self, block: np.ndarray, rows: np.ndarray) -> None:
         places, entries = self.entries(rows)
         block[places, self.volumes[entries]] = self.values[entries]
+
+    def _keys(self) -> np.ndarray:
+        """One number for each sample: its voxel, with its volume in the lowest 16 bits."""
+        return self.rows.astype(np.int64) << 16 | self.volumes
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,3 +120,8 @@ class Signal:
 def blocks(rows: np.ndarray, size: int = 1024) -> list[np.ndarray]:
     """`rows` in parts that stay in the processor's cache."""
     return np.array_split(rows, len(rows) // size + 1)
+
+
+def thinned(rows: np.ndarray, most: int) -> np.ndarray:
+    """Every n-th of `rows`, so that at `most` so many are left."""
+    return rows[:: len(rows) // most + 1]

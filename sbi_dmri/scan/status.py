@@ -31,8 +31,10 @@ REASONS = {
 
 def triage(signal: Signal, protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's status, as far as its signal tells, and its S₀ at the first echo time."""
-    is_weighted, references = (~protocol.is_b0).astype(np.float32), protocol.reference_groups
-    s0, weighted = np.empty((len(signal), len(references)), np.float32), np.empty(len(signal), np.float32)
+    references = protocol.reference_groups
+    is_weighted = (~protocol.is_b0).astype(np.float32)
+    s0 = np.empty((len(signal), len(references)), np.float32)
+    weighted = np.empty(len(signal), np.float32)  # Σ |S| over the weighted volumes
 
     def measure(rows: np.ndarray) -> None:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -55,7 +57,7 @@ def mean_reference(signal: Signal, protocol: Protocol) -> np.ndarray:
 
 
 def losses(status: np.ndarray, among: int) -> list[Finding]:
-    """On the voxels of `status` that cannot be fitted, if there are any, `among` all those of the mask."""
+    """A warning that counts the voxels of `status` that cannot be fitted, `among` so many; none if all can."""
     counts = {code: count for code in REASONS if (count := int((status == code).sum()))}
     if not counts:
         return []

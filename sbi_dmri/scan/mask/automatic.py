@@ -1,17 +1,24 @@
-"""Finding the object in an image."""
+"""Finding the object in an image, by Otsu's threshold."""
 
 import numpy as np
 from scipy import ndimage
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.findings import Finding, note
-from sbi_dmri.scan.grids import is_table
+from sbi_dmri.scan.grids import SMALLEST_IMAGE, border, is_table
 from sbi_dmri.scan.mask.falloff import follow_falloff
 from sbi_dmri.scan.series import Series, as_series, mean_images
 
-SMALLEST_IMAGE = 20  # voxels across; anything smaller is taken for a crop
+# All are judgement.
+_LOW_B = 1500  # s/mm²; the volumes up to this are averaged, and the lowest shell in any case
+_SHELL_TOP = 1.1  # a shell's highest b over its lowest
+_CLIPPED_ABOVE = 99.9  # percentile; a few spikes would otherwise be the brighter of Otsu's two classes
+_SPARSE = 0.01  # of the voxels; where fewer are above zero, that percentile may be zero too
 _BRIGHT_BORDER = 0.25  # of the object's b = 0 signal; a background is darker than this down to SNR 5
-_MATTERS = 0.02  # of the mask; less is only its rim
+_SMALLEST_PART = 0.1  # of the largest connected part of the mask
+_MORE_THAN_A_RIM = 0.02  # of the mask: what following a fall-off must add
+
+_CROP = "every voxel, since the image is a crop without background"
 
 
 def automatic_mask(signal: np.ndarray | Series, protocol: Protocol) -> tuple[np.ndarray, str]:
@@ -24,57 +31,56 @@ def find_object(signal: np.ndarray | Series, protocol: Protocol) -> tuple[np.nda
     everything = np.ones(signal.shape[:-1], bool)
     if is_table(everything.shape) or everything.ndim > 3:
         return everything, "every voxel, since the input is a table of voxels", []
-    crop: tuple[np.ndarray, str, list[Finding]] = (
-        everything,
-        "every voxel, since the image is a crop without background",
-        [],
-    )
-    if sorted(everything.shape)[-2] < SMALLEST_IMAGE:
-        return crop
+    wide_axes = [axis for axis, size in enumerate(everything.shape) if size >= SMALLEST_IMAGE]
+    if len(wide_axes) < 2:
+        return everything, _CROP, []
 
-    # Weighting darkens the fluid, which would otherwise be all that Otsu's threshold finds.
-    low = protocol.bvals <= max(1500, 1.1 * protocol.bvals[~protocol.is_b0].min())
-    b0, contrast = mean_images(as_series(signal), protocol.is_b0, low)
-    wide = [axis for axis, size in enumerate(b0.shape) if size >= SMALLEST_IMAGE]
-    smooth = ndimage.median_filter(contrast, [3 if axis in wide else 1 for axis in range(b0.ndim)])
-    if np.ptp(smooth) == 0:
-        return crop
+    # Weighting darkens the fluid, which would otherwise be all that the threshold finds.
+    low_b = protocol.bvals <= max(_LOW_B, _SHELL_TOP * protocol.bvals[~protocol.is_b0].min())
+    b0, image = mean_images(as_series(signal), protocol.is_b0, low_b)
+    image = ndimage.median_filter(image, [3 if axis in wide_axes else 1 for axis in range(image.ndim)])
+    bright = _above_otsu(image)
+    if not bright.any() or np.median(border(b0, wide_axes)) > _BRIGHT_BORDER * np.median(b0[bright]):
+        return everything, _CROP, []
+    bright = _large_parts(bright)
+    mask = _filled(bright, wide_axes)
+
+    if falloff := follow_falloff(bright, image, b0, border(image, wide_axes)):
+        wider = _filled(falloff.mask, wide_axes)
+        added = int(wider.sum() - mask.sum())
+        if added > _MORE_THAN_A_RIM * wider.sum():
+            method = "made by a threshold that follows the coil's fall-off, with holes filled"
+            return wider, method, [_falloff_note(falloff.fall, added, added / wider.sum())]
+    return mask, "made by Otsu's threshold, with holes filled", []
+
+
+def _above_otsu(image: np.ndarray) -> np.ndarray:
+    if np.ptp(image) == 0:
+        return np.zeros(image.shape, bool)
 
     from dipy.segment.threshold import otsu
 
-    mask = smooth > otsu(np.minimum(smooth, np.percentile(smooth, 99.9)) if np.mean(smooth > 0) > 0.01 else smooth)
-    if not mask.any() or np.median(_border(b0, wide)) > _BRIGHT_BORDER * np.median(b0[mask]):
-        return crop
+    ceiling = np.percentile(image, _CLIPPED_ABOVE) if np.mean(image > 0) > _SPARSE else np.inf
+    return image > otsu(np.minimum(image, ceiling))
+
+
+def _large_parts(mask: np.ndarray) -> np.ndarray:
     labels, _ = ndimage.label(mask)
     sizes = np.bincount(labels.ravel())[1:]
-    mask = np.isin(labels, 1 + np.flatnonzero(sizes >= 0.1 * sizes.max()))
-    within_slices = ndimage.generate_binary_structure(mask.ndim, 1)
-    for axis in set(range(mask.ndim)) - set(wide):
-        np.moveaxis(within_slices, axis, 0)[[0, 2]] = False
-    filled = ndimage.binary_fill_holes(mask, within_slices)
-    if followed := follow_falloff(mask, smooth, b0, _border(smooth, wide)):
-        wider, fall = ndimage.binary_fill_holes(followed[0], within_slices), followed[1]
-        if (added := int(wider.sum() - filled.sum())) > _MATTERS * wider.sum():
-            message = (
-                f"The signal falls {fall:.1f}-fold across the object, as under a surface coil. The mask follows it, "
-                f"and takes in {added} dim voxels ({added / wider.sum():.0%} of it) that one threshold would leave out."
-            )
-            finding = note("mask_follows_falloff", message, {"fall": fall, "voxels": added})
-            return wider, "made by a threshold that follows the coil's fall-off, with holes filled", [finding]
-    return filled, "made by Otsu's threshold, with holes filled", []
+    return np.isin(labels, 1 + np.flatnonzero(sizes >= _SMALLEST_PART * sizes.max()))
 
 
-def unenclosed(voxels: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Those of `voxels` [voxels in `mask`] that the mask's others do not cut off from the sides of the image."""
-    if is_table(mask.shape):
-        return voxels
-    outside = ~mask
-    outside[mask] = voxels
-    labels, _ = ndimage.label(outside)
-    least = min(SMALLEST_IMAGE, sorted(mask.shape)[-2])  # the faces of a thin slab are not its sides
-    sides = _border(labels, [axis for axis, size in enumerate(mask.shape) if size >= least])
-    return voxels & np.isin(labels[mask], np.unique(sides))
+def _filled(mask: np.ndarray, wide_axes: list[int]) -> np.ndarray:
+    """A slab is filled slice by slice, since its holes open onto its faces."""
+    neighbours = ndimage.generate_binary_structure(mask.ndim, 1)
+    for axis in set(range(mask.ndim)) - set(wide_axes):
+        np.moveaxis(neighbours, axis, 0)[[0, 2]] = False
+    return ndimage.binary_fill_holes(mask, neighbours)
 
 
-def _border(image: np.ndarray, axes: list[int]) -> np.ndarray:
-    return np.concatenate([image.take([0, -1], axis).ravel() for axis in axes])
+def _falloff_note(fall: float, added: int, share: float) -> Finding:
+    message = (
+        f"The signal falls {fall:.1f}-fold across the object, as under a surface coil. The mask follows it, "
+        f"and takes in {added} dim voxels ({share:.0%} of it) that one threshold would leave out."
+    )
+    return note("mask_follows_falloff", message, {"fall": fall, "voxels": added})

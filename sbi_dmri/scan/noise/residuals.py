@@ -1,4 +1,4 @@
-"""Estimating σ from the scan itself: repeated b = 0 volumes, and what harmonics leave of each shell."""
+"""Estimating σ from the scan's own residuals."""
 
 from dataclasses import dataclass
 from functools import cache, partial
@@ -7,22 +7,19 @@ import numpy as np
 from scipy import special
 
 from sbi_dmri._runtime.cores import side_by_side
-from sbi_dmri.acquisition import harmonics
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.scan.grids import is_table
 from sbi_dmri.scan.interpolation import stand_in_weights
 from sbi_dmri.scan.noise.pooling import pooled
+from sbi_dmri.scan.noise.sources import ENOUGH_DOF, Source, high_b_sources, low_b_sources, total_dof
 from sbi_dmri.scan.signal import Signal
 from sbi_dmri.simulators.magnitude import magnitude_variance
 
-ENOUGH = 120  # degrees of freedom; σ is then known to 6%
-FEWEST = 8  # below this, σ is better averaged over than estimated
-_LOW_B, _ENOUGH_TO_POOL = 1.3, 4  # with this many from b below that, neighbours are safer than higher shells
-_ROUGHLY_FITTED = 0.35  # ms/µm²
-_WITNESSES, _FALSE_ALARM = 12, 1e-4  # the degrees of freedom of high shells that vouch for b = 0; a chance
+_FALSE_ALARM = 1e-4  # the level of the test for pulsation, in each voxel; judgement
+_LEAST_DOF_LEFT = 0.5  # of the high shells' degrees of freedom, once outliers are set aside, for that test; judgement
+_FLOOR_ROUNDS = 4  # of the fixed-point iteration that allows for the noise floor; judgement
+_SQUARE_OVERFLOWS = 1e17  # a sum of squares of larger samples may not fit float32
 _AT_ONCE = 4096  # voxels
-# The order that takes white matter's own angular detail, up to each b·|β| in ms/µm², to well below the noise.
-_ORDER_NEEDED = ((0.1, 0), (0.35, 2), (1.3, 4), (2.6, 6), (5.5, 8), (np.inf, 12))
 
 
 @dataclass(frozen=True)
@@ -43,22 +40,14 @@ class NoiseEstimate:
 class Variances:
     """σ² from each voxel alone, and its degrees of freedom, [voxels]. If `clean`, no anatomy is in it.
 
-    `unsteady` counts the voxels whose σ comes from the high shells, since their b = 0 volumes scatter far more.
+    `pulsating` counts the voxels whose σ comes from the high shells, since their b = 0 volumes scatter far more.
     """
 
     variance: np.ndarray
     dof: np.ndarray
     method: str
     clean: bool
-    unsteady: int
-
-
-@dataclass(frozen=True)
-class _Source:
-    b: float
-    volumes: np.ndarray
-    residuals: np.ndarray  # [volumes, degrees of freedom], an orthonormal basis of what the fit leaves
-    clean: bool
+    pulsating: int
 
 
 def estimate_sigma(
@@ -74,19 +63,29 @@ def estimate_sigma(
     `coils` is 1 for Rician noise and None for Gaussian. With `rows`, the voxels are those rows of `signal`.
     The residuals are taken to scatter by `scatter` times the σ that sets the floor, which is the one returned.
     """
-    spatial, rows = not is_table(mask.shape), np.arange(len(signal)) if rows is None else rows
-    if (each := voxel_variances(signal, protocol, spatial, coils, rows, scatter)) is None:
+    spatial = not is_table(mask.shape)
+    if rows is None:
+        rows = np.arange(len(signal))
+    alone = voxel_variances(signal, protocol, spatial, coils, rows, scatter)
+    if alone is None:
         return None
-    variance, dof, method, spared = each.variance, each.dof, each.method, 0
-    if spatial and len(rows) and dof.max() < ENOUGH:
-        variance, dof, spared = pooled(variance, dof, mask, ENOUGH)
+    variance, dof = alone.variance, alone.dof
+    method = alone.method
+    spared = 0
+    if spatial and len(rows) and dof.max() < ENOUGH_DOF:
+        variance, dof, spared = pooled(variance, dof, mask, ENOUGH_DOF)
         method += ", pooled over neighbouring voxels"
-    if (starved := dof < 1).any() and not starved.all():
-        variance[starved] = np.median(variance[~starved])
-    spared = max(spared, each.unsteady)
+    uninformed = dof < 1
+    if uninformed.any() and not uninformed.all():
+        variance[uninformed] = np.median(variance[~uninformed])
     caveat = "The shells have too few directions to tell noise from fine angular detail, so σ may be too high."
-    sigma = np.minimum(np.sqrt(variance), np.finfo(np.float32).max)
-    return NoiseEstimate(sigma, 1 / np.sqrt(2 * np.maximum(dof, 1)), method, None if each.clean else caveat, spared)
+    return NoiseEstimate(
+        sigma=np.minimum(np.sqrt(variance), np.finfo(np.float32).max),
+        error=1 / np.sqrt(2 * np.maximum(dof, 1)),
+        method=method,
+        caveat=None if alone.clean else caveat,
+        spared=max(spared, alone.pulsating),
+    )
 
 
 def voxel_variances(
@@ -100,120 +99,74 @@ def voxel_variances(
 ) -> Variances | None:
     """From the lowest b-values, or else the `high_shells`.
 
-    Fluid pulsates at b = 0 and is dark at high b, so a voxel that fails an F test against its high shells takes theirs.
+    Fluid pulsates at b = 0 and is dark at high b. So where b = 0 volumes are used, each voxel gets a one-sided F test,
+    at the level `_FALSE_ALARM`, of the null hypothesis that its low b-values and its high shells have the same σ.
+    A voxel that fails takes the variance of its high shells.
     """
-    witnesses = _high_shells(protocol, spatial)
-    if not (sources := witnesses if high_shells else _sources(protocol, spatial)):
+    high = high_b_sources(protocol, spatial)
+    sources = high if high_shells else low_b_sources(protocol, spatial)
+    if not sources:
         return None
-    full, vouching = (sum(source.residuals.shape[1] for source in group) for group in (sources, witnesses))
-    bound = special.fdtri(full, vouching, 1 - _FALSE_ALARM) if vouching and sources[0].b == 0 else None
+    full_dof = total_dof(sources)
+    tested = bool(high) and sources[0].b == 0
+    critical_ratio = special.fdtri(full_dof, total_dof(high), 1 - _FALSE_ALARM) if tested else np.inf
     weights = cache(partial(stand_in_weights, protocol))
-    variances, dofs = np.empty(len(rows)), np.empty(len(rows), np.float32)
+    variances = np.empty(len(rows))
+    dofs = np.empty(len(rows), np.float32)
 
     def estimate(start: int) -> int:
-        """Returns how many of these voxels are unsteady."""
-        part, unsteady = slice(start, start + _AT_ONCE), 0
+        """Fills in one block of voxels, and returns how many of them pulsate."""
+        part = slice(start, start + _AT_ONCE)
         block = signal[rows[part]]
         aside = signal.set_aside(rows[part]) if isinstance(signal, Signal) else None
         if aside is not None:
             aside = aside * weights()
-        variance, dof = _variance(block, aside, sources, coils, scatter)
-        # Allowing for the floor only raises a variance, so most voxels are cleared without it.
-        if bound and len(odd := np.flatnonzero(variance > bound * _variance(block, None, witnesses, None, scatter)[0])):
-            steady, left = _variance(block[odd], None if aside is None else aside[odd], witnesses, coils, scatter)
-            wild = (variance[odd] > bound * steady) & (left > 0.5 * vouching) & (steady > 0)
-            variance[odd[wild]], dof[odd[wild]] = steady[wild], np.minimum(left[wild], full)
-            unsteady = int(wild.sum())
-        variances[part], dofs[part] = variance, dof
-        return unsteady
+        variances[part], dofs[part] = _variance(block, aside, sources, coils, scatter)
+        if not tested:
+            return 0
+        # Allowing for the floor and for outliers only raises a variance, so most voxels are cleared without that work.
+        lower_bound, _ = _variance(block, None, high, None, scatter)
+        suspects = np.flatnonzero(variances[part] > critical_ratio * lower_bound)
+        steady, steady_dof = _variance(
+            block[suspects], None if aside is None else aside[suspects], high, coils, scatter
+        )
+        testable = (steady > 0) & (steady_dof > _LEAST_DOF_LEFT * total_dof(high))
+        failed = testable & (variances[start + suspects] > critical_ratio * steady)
+        pulsating = start + suspects[failed]
+        variances[pulsating] = steady[failed]
+        dofs[pulsating] = np.minimum(steady_dof[failed], full_dof)  # pooling sizes its window by the largest
+        return len(pulsating)
 
-    unsteady = sum(side_by_side(estimate, range(0, len(rows), _AT_ONCE)))
-    kinds = {"repeated b = 0 volumes" if source.b == 0 else "shell residuals": None for source in sources}
-    method = f"{' and '.join(kinds)} ({full} degrees of freedom a voxel)"
-    return Variances(variances, dofs, method, all(source.clean for source in sources), unsteady)
+    pulsating = sum(side_by_side(estimate, range(0, len(rows), _AT_ONCE)))
+    kinds = dict.fromkeys("repeated b = 0 volumes" if source.b == 0 else "shell residuals" for source in sources)
+    method = f"{' and '.join(kinds)} ({full_dof} degrees of freedom a voxel)"
+    return Variances(variances, dofs, method, all(source.clean for source in sources), pulsating)
 
 
 def _variance(
-    block: np.ndarray, aside: np.ndarray | None, sources: list[_Source], coils: int | None, scatter: float
+    block: np.ndarray, aside: np.ndarray | None, sources: list[Source], coils: int | None, scatter: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """σ² = Σ_s |R_sᵀ S_s|² / (scatter² Σ_s ν_s ξ(S̄_s/σ)), and Σ_s ν_s.
+    """σ² = Σ_s |R_sᵀ S_s|² / (scatter² Σ_s ν_s ξ(S̄_s/σ)), and Σ_s ν_s, for each voxel of `block` [voxels, volumes].
 
-    R_s spans the ν_s degrees of freedom that a fit leaves of source s, and ξ is the variance of a magnitude over σ²
-    (Koay and Basser 2006). A sample j that was set `aside` carries no noise, which takes (R_s R_sᵀ)_jj / P_jj off ν_s;
-    `aside` holds that 1/P_jj.
+    R_s spans the ν_s degrees of freedom that a fit leaves of source s. ξ is the variance of a magnitude over σ², which
+    falls below 1 near the noise floor (Koay and Basser 2006). A sample j that was set aside carries no noise, which
+    takes (R_s R_sᵀ)_jj / P_jj off ν_s. `aside` [voxels, volumes] holds that 1/P_jj, from `stand_in_weights`, or else 0.
     """
-    power, (means, dof) = np.zeros(len(block)), np.empty((2, len(block), len(sources)))
+    power = np.zeros(len(block))
+    means, dof = np.empty((2, len(block), len(sources)))
     for i, source in enumerate(sources):
         values = block.take(source.volumes, 1)
-        if max(values.max(initial=0), -values.min(initial=0)) > 1e17:  # its square would overflow
+        if max(values.max(initial=0), -values.min(initial=0)) > _SQUARE_OVERFLOWS:
             values = values.astype(float)
-        left = values @ source.residuals.astype(np.result_type(values, np.float32))
-        power += np.einsum("vj,vj->v", left, left)
-        lost = 0 if aside is None else aside[:, source.volumes] @ np.square(source.residuals).sum(1)
-        means[:, i], dof[:, i] = values.mean(1), np.maximum(left.shape[1] - lost, 1e-3)
+        residuals = values @ source.residuals.astype(np.result_type(values, np.float32))
+        power += np.einsum("vj,vj->v", residuals, residuals)
+        means[:, i] = values.mean(1)
+        lost_dof = 0 if aside is None else aside[:, source.volumes] @ np.square(source.residuals).sum(1)
+        dof[:, i] = np.maximum(source.dof - lost_dof, 1e-3)
     power /= scatter**2
     variance = power / dof.sum(1)
-    for _ in range(0 if coils is None else 4):  # near the noise floor, magnitudes scatter less than σ
-        xi = magnitude_variance(means / np.sqrt(variance + 1e-300)[:, None], coils or 1)
-        variance = power / np.einsum("vs,vs->v", xi, dof)
+    if coils is not None:
+        for _ in range(_FLOOR_ROUNDS):
+            xi = magnitude_variance(means / np.sqrt(variance + 1e-300)[:, None], coils)
+            variance = power / np.einsum("vs,vs->v", xi, dof)
     return variance, dof.sum(1)
-
-
-def _high_shells(protocol: Protocol, spatial: bool) -> list[_Source]:
-    """The last few that are free of anatomy."""
-    shells = [s for s in residual_sources(protocol, spatial) if s.clean and s.b > 0 and s.residuals.size][::-1]
-    return shells[: 1 + np.searchsorted(np.cumsum([s.residuals.shape[1] for s in shells]), _WITNESSES)]
-
-
-def residual_sources(protocol: Protocol, spatial: bool) -> list[_Source]:
-    """Every group of volumes whose residuals show the noise: those free of anatomy first, and by rising b."""
-    sources = [_source(0, volumes, _reference_design(protocol, volumes), True) for volumes in protocol.reference_groups]
-    for shell in protocol.shells:
-        if protocol.bvecs is None or shell.bshape == 0:
-            sources.append(_source(shell.b, shell.volumes, np.ones((len(shell), 1)), True))
-            continue
-        axes = protocol.bvecs[shell.volumes]
-        needed = next(order for limit, order in _ORDER_NEEDED if shell.b * abs(shell.bshape) <= limit)
-        # Only the span of the harmonics matters here, so their conditioning does not.
-        # Where neighbours can be pooled, degrees of freedom are better spent on leaving no anatomy behind.
-        most = len(shell) - 2 if spatial else 0.75 * len(shell)
-        orders = [n for n in range(0, needed + 3, 2) if harmonics.n_coefficients(n) <= most]
-        if orders and orders[-1] >= min(needed, 4):
-            design = harmonics.basis(axes, orders[-1])
-            jitter = protocol.b[shell.volumes] / shell.b - 1
-            design = np.column_stack([design, jitter]) if np.ptp(jitter) > 0.005 else design
-            sources.append(_source(shell.b, shell.volumes, design, orders[-1] >= needed))
-    return sorted(sources, key=lambda source: (not source.clean, source.b))
-
-
-def noise_only_sources(protocol: Protocol) -> list[_Source]:
-    """Those in which neighbours share no anatomy. A low shell's fit leaves a little, so it is the last resort."""
-    sources = [source for source in residual_sources(protocol, True) if source.clean and source.residuals.size]
-    safe = [source for source in sources if not 0 < source.b < _ROUGHLY_FITTED]
-    return safe if sum(source.residuals.shape[1] for source in safe) >= _ENOUGH_TO_POOL else sources
-
-
-def _sources(protocol: Protocol, spatial: bool) -> list[_Source]:
-    """The first few, that together give enough degrees of freedom."""
-    chosen: list[_Source] = []
-    total, least = 0, 2 if spatial else FEWEST
-    for source in residual_sources(protocol, spatial):
-        wanted = _ENOUGH_TO_POOL if spatial and source.b > _LOW_B else ENOUGH
-        if source.residuals.size and total < (wanted if source.clean else least):
-            chosen.append(source)
-            total += source.residuals.shape[1]
-    return chosen if total >= least else []
-
-
-def _reference_design(protocol: Protocol, volumes: np.ndarray) -> np.ndarray:
-    """A "b = 0" of 50 s/mm² is weighted by several percent, which is not noise."""
-    ones = np.ones((len(volumes), 1))
-    if protocol.bvals[volumes].max() <= 20:
-        return ones
-    weighting = protocol.bvals[:, None] if protocol.bvecs is None else protocol.btensors.reshape(-1, 9)
-    return np.column_stack([ones, weighting[volumes]])
-
-
-def _source(b: float, volumes: np.ndarray, design: np.ndarray, clean: bool) -> _Source:
-    vectors, values, _ = np.linalg.svd(design)
-    return _Source(b, volumes, vectors[:, np.count_nonzero(values > 1e-6 * values[0]) :], clean)

@@ -1,4 +1,4 @@
-"""The scatter of a sample of voxels, and the smooth fields that run through it."""
+"""The scatter of a sample of voxels, and its trend across the image."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,13 @@ from scipy import special
 
 from sbi_dmri.scan.grids import is_table
 from sbi_dmri.scan.noise.residuals import voxel_variances
+from sbi_dmri.scan.robust import least_absolute_fit
 from sbi_dmri.scan.scan import Scan
+from sbi_dmri.scan.smooth_fields import HIGHEST_DEGREE, Basis, SmoothField, coordinates_across
 
-_HIGHEST_DEGREE, _VOXELS_A_TERM = 4, 40
+_VOXELS_PER_TERM = 40  # the fewest that a trend may have; judgement
+_PLANES_PER_DEGREE = 3  # the fewest along an axis; judgement
+_MEDIAN_ERROR = 1.86  # √(π/2)/Φ⁻¹(3/4): the standard error of a median of n normal values, in MAD/√n
 
 
 @dataclass(frozen=True)
@@ -18,11 +22,11 @@ class Scatter:
 
     rows: np.ndarray
     log_sigma: np.ndarray
-    error: float  # of one voxel's
+    error: float  # the standard error of one voxel's
 
 
 @dataclass(frozen=True)
-class Field:
+class Trend:
     """`values` are [voxels]; `error` is their typical standard error."""
 
     values: np.ndarray
@@ -31,45 +35,37 @@ class Field:
 
 def sampled_scatter(scan: Scan, share: float = 1.0, high_shells: bool = False) -> Scatter | None:
     """None if no residuals are free of anatomy. They are taken to scatter by `share` of the floor's σ."""
-    rows, coils = scan.sample(), scan.noise.magnitude_coils
+    rows = scan.sample()
     spatial = not is_table(scan.mask.shape)
-    each = voxel_variances(scan.signal, scan.protocol, spatial, coils, rows, share, high_shells)
-    if each is None or not each.clean or not (valid := (each.variance > 0) & (each.dof >= 1)).any():
+    alone = voxel_variances(scan.signal, scan.protocol, spatial, scan.noise.magnitude_coils, rows, share, high_shells)
+    if alone is None or not alone.clean:
         return None
-    dof = each.dof[valid]
-    log_sigma = np.log(each.variance[valid] * dof / special.chdtri(dof, 0.5)) / 2
+    valid = (alone.variance > 0) & (alone.dof >= 1)
+    if not valid.any():
+        return None
+    dof = alone.dof[valid]
+    chi2_median = special.chdtri(dof, 0.5)
+    log_sigma = np.log(alone.variance[valid] * dof / chi2_median) / 2
     return Scatter(rows[valid], log_sigma, float(1 / np.sqrt(2 * np.median(dof))))
 
 
-def smooth_field(scan: Scan, rows: np.ndarray, values: np.ndarray) -> Field:
-    """The polynomial in position, of degree up to 4, that minimises Σ |values − field| over `rows`.
+def median_trend(mask: np.ndarray, rows: np.ndarray, values: np.ndarray) -> Trend:
+    """The smooth field through `values` at some `rows` of the mask's voxels. A table gets its median.
 
-    Absolute errors let fluid and lesions pass, and a polynomial cannot follow anatomy. A table gets its median.
+    It is fitted by median regression, which fluid and lesions do not move, and has the highest degree affordable.
     """
-    mask = scan.mask
     if is_table(mask.shape) or mask.ndim > 3:
-        return Field(np.full(len(scan.status), np.median(values), np.float32), np.inf)
-    positions = np.unravel_index(np.flatnonzero(mask)[rows], mask.shape)
-    axes = [
-        np.polynomial.legendre.legvander(
-            (2 * (np.arange(length) - at.min()) / max(np.ptp(at), 1) - 1).clip(-1, 1),
-            min(_HIGHEST_DEGREE, len(np.unique(at)) // 3),
-        )
-        for length, at in zip(mask.shape, positions, strict=True)
-    ]
-    coefficients = np.zeros([axis.shape[1] for axis in axes])
-    degrees = np.indices(coefficients.shape).sum(0)
-    affordable = [n for n in range(_HIGHEST_DEGREE + 1) if np.sum(degrees <= n) * _VOXELS_A_TERM <= len(rows)]
-    terms = np.nonzero(degrees <= max(affordable, default=0))
-    design = np.prod([axis[at][:, term] for axis, at, term in zip(axes, positions, terms, strict=True)], 0)
-    fitted = np.full(len(rows), np.median(values))
-    for _ in range(8):
-        distance = np.abs(values - fitted)
-        weighted = design.T / np.maximum(distance, 0.5 * np.median(distance) + 1e-9)
-        coefficients[terms] = np.linalg.lstsq(weighted @ design, weighted @ values, rcond=1e-10)[0]
-        fitted = design @ coefficients[terms]
-    grid = coefficients.astype(np.float32)
-    for axis in axes:
-        grid = np.tensordot(grid, axis.astype(np.float32), (0, 1))
-    error = 1.86 * np.median(np.abs(values - fitted)) * np.sqrt(design.shape[1] / len(rows))  # that of a median
-    return Field(grid[mask].clip(fitted.min(), fitted.max()).astype(np.float32), float(error))
+        return Trend(np.full(np.count_nonzero(mask), np.median(values), np.float32), np.inf)
+    indices = np.unravel_index(np.flatnonzero(mask)[rows], mask.shape)
+    by_axis = [min(HIGHEST_DEGREE, len(np.unique(along)) // _PLANES_PER_DEGREE) for along in indices]
+    for degree in range(HIGHEST_DEGREE, -1, -1):
+        basis = Basis.up_to(degree, by_axis)
+        if _VOXELS_PER_TERM * len(basis) <= len(rows):
+            break
+    design = basis.at(np.column_stack([coordinates_across(along, along) for along in indices]))
+    coefficients = least_absolute_fit(design, values)
+    fitted = design @ coefficients
+    field = SmoothField(basis, coefficients, (float(fitted.min()), float(fitted.max())))
+    grid = [coordinates_across(along, np.arange(size)) for along, size in zip(indices, mask.shape, strict=True)]
+    error = _MEDIAN_ERROR * np.median(np.abs(values - fitted)) * np.sqrt(len(basis) / len(rows))
+    return Trend(field.on_grid(grid)[mask], float(error))
