@@ -107,5 +107,5 @@ def positions(mask: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def coordinates_across(occupied: np.ndarray, indices: np.ndarray) -> np.ndarray:
-    """Those of `indices` along one axis: −1 up to the first `occupied` index, and 1 from the last."""
-    return (2 * (indices - occupied.min()) / max(np.ptp(occupied), 1) - 1).clip(-1, 1)
+    """Those of `indices` along one axis: −1 at the first `occupied` index, and 1 at the last."""
+    return 2 * (indices - occupied.min()) / max(np.ptp(occupied), 1) - 1

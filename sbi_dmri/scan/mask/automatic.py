@@ -16,7 +16,6 @@ _CLIPPED_ABOVE = 99.9  # percentile; a few spikes would otherwise be the brighte
 _SPARSE = 0.01  # of the voxels; where fewer are above zero, that percentile may be zero too
 _BRIGHT_BORDER = 0.25  # of the object's b = 0 signal; a background is darker than this down to SNR 5
 _SMALLEST_PART = 0.1  # of the largest connected part of the mask
-_MORE_THAN_A_RIM = 0.02  # of the mask: what following a fall-off must add
 
 _CROP = "every voxel, since the image is a crop without background"
 
@@ -48,7 +47,7 @@ def find_object(signal: np.ndarray | Series, protocol: Protocol) -> tuple[np.nda
     if falloff := follow_falloff(bright, image, b0, border(image, wide_axes)):
         wider = _filled(falloff.mask, wide_axes)
         added = int(wider.sum() - mask.sum())
-        if added > _MORE_THAN_A_RIM * wider.sum():
+        if added > 0:
             method = "made by a threshold that follows the coil's fall-off, with holes filled"
             return wider, method, [_falloff_note(falloff.fall, added, added / wider.sum())]
     return mask, "made by Otsu's threshold, with holes filled", []

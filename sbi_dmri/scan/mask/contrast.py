@@ -11,7 +11,7 @@ import numpy as np
 
 # All are judgement.
 _LONE_EXCESS = 1.5  # standard deviations, by which one volume of real air may be brighter than the rest
-_SHELLS_TELL = (0.3, 0.99)  # the share of the profile's power that is left without its brightest volume
+_SHELLS_TELL = 0.3  # of the profile's power, which must be left without its brightest volume
 _STEADIEST = 15  # the level over the standard deviation that noise can have; the floor of 32 coils has 11
 
 
@@ -34,7 +34,7 @@ class Contrast:
         capped = np.minimum(profile, np.sort(profile)[-2])
         capped -= capped.mean()
         power_left = capped @ capped / (profile @ profile)
-        if not _SHELLS_TELL[0] < power_left < _SHELLS_TELL[1]:
+        if power_left <= _SHELLS_TELL:
             return cls(weights[None], np.zeros(1))
         shell_weights = capped * profile.max() / (capped @ profile)
         return cls(np.stack([weights, shell_weights]), np.array([_LONE_EXCESS * weights.max(), 0]))

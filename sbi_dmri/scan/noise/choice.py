@@ -7,7 +7,7 @@ import numpy as np
 from sbi_dmri.errors import InputError, NothingToFit
 from sbi_dmri.findings import Finding, note
 from sbi_dmri.scan.noise.correlation import measure_sharing
-from sbi_dmri.scan.noise.denoised import as_apparently_denoised, as_declared_denoised, floor_exceeds_resampling
+from sbi_dmri.scan.noise.denoised import as_apparently_denoised, as_declared_denoised
 from sbi_dmri.scan.noise.given_sigma import with_given_sigma
 from sbi_dmri.scan.noise.resampled import Resampling, allow_for_resampling, find_resampling
 from sbi_dmri.scan.noise.residuals import estimate_sigma
@@ -20,7 +20,6 @@ _OFTEN_NEGATIVE = 0.02  # of the highest shell's values; interpolation alone lea
 _BELOW_TRAINING = 0.8  # of the lowest SNR trained for; a voxel down to this still resembles noisy draws from there
 _ABOVE_TRAINING = 1.25  # of the highest SNR trained for
 _OFTEN_SPARED = 0.005  # of the voxels; wild scatter in fewer is not worth a note
-_FEW_SPARED = 5  # voxels; nor is it in so few
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +66,7 @@ def settle_sigma(scan: Scan, settings: Settings) -> Scan:
         return as_apparently_denoised(scan) or scan
 
     # Denoising makes neighbours share their noise too.
-    suspect = sharing.may_be_denoised or floor_exceeds_resampling(scan, sharing.factor)
-    if suspect and (denoised := as_apparently_denoised(_estimated(scan))):
+    if sharing.may_be_denoised and (denoised := as_apparently_denoised(_estimated(scan))):
         return denoised
     return _estimated(allow_for_resampling(scan, settings, resampling), resampling if settings.repair else None)
 
@@ -108,7 +106,7 @@ def _estimated(scan: Scan, resampling: Resampling | None = None) -> Scan:
         return scan.having(sigma=None)
     if estimate.caveat:
         scan = scan.having(Finding("sigma_holds_anatomy", f"{estimate.caveat} Give --sigma if you know it."))
-    if estimate.spared > max(_OFTEN_SPARED * len(rows), _FEW_SPARED):
+    if estimate.spared > _OFTEN_SPARED * len(rows):
         message = (
             f"{estimate.spared} voxels hold or adjoin something that scatters far more than noise, as pulsating "
             "fluid does. Their σ is estimated without that scatter."

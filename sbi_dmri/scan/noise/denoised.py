@@ -11,22 +11,19 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding
 from sbi_dmri.scan.noise.correlation import adjacent_cosine
 from sbi_dmri.scan.noise.floor import sigma_in_fluid
-from sbi_dmri.scan.noise.scatter import sampled_scatter
 from sbi_dmri.scan.scan import Scan, Sigma
 
 # All are judgement.
 _LEAST_COSINE = 0.15  # between the residuals of neighbours, once denoised
 _LEAST_SHRINKAGE = 2.0  # the floor's σ over that of the residuals, once denoised
 _FLOOR_ERROR = 0.1  # relative, of a σ read from the floor
-_VOXELS_TO_MEASURE = 50_000  # among which fluid is sought, for a σ that will be used
-_VOXELS_TO_SCREEN = 20_000
 
 _REMEDY = "Give the original scan's σ as --sigma, such as dwidenoise's map"
 
 
 def as_declared_denoised(scan: Scan) -> Scan:
     """With the σ of its floor."""
-    sigma = sigma_in_fluid(scan, _VOXELS_TO_MEASURE)
+    sigma = sigma_in_fluid(scan)
     if sigma is None:
         raise InputError(f"Denoising hides σ, and no fluid shows the noise floor at high b. {_REMEDY}.")
     return _with_floor_sigma(scan, sigma, "is")
@@ -36,7 +33,7 @@ def as_apparently_denoised(scan: Scan) -> Scan | None:
     """With the σ of its floor in place of the estimated one, or a warning if it shows none. None if it looks raw."""
     if scan.sigma is None or adjacent_cosine(scan) < _LEAST_COSINE:
         return None
-    sigma = sigma_in_fluid(scan, _VOXELS_TO_MEASURE)
+    sigma = sigma_in_fluid(scan)
     if sigma is None:
         message = (
             "Neighbouring voxels share their noise, as after denoising or interpolation. If the scan was "
@@ -46,15 +43,6 @@ def as_apparently_denoised(scan: Scan) -> Scan | None:
     if sigma <= _LEAST_SHRINKAGE * np.median(scan.sigma.values[scan.usable]):
         return None
     return _with_floor_sigma(scan, sigma, "looks")
-
-
-def floor_exceeds_resampling(scan: Scan, factor: float) -> bool:
-    """Whether the floor's σ is far above `factor` times the scatter, which is all that resampling explains."""
-    sample = sampled_scatter(scan)
-    sigma = sigma_in_fluid(scan, _VOXELS_TO_SCREEN)
-    if sample is None or sigma is None:
-        return False
-    return sigma > _LEAST_SHRINKAGE * factor * np.exp(np.median(sample.log_sigma))
 
 
 def _with_floor_sigma(scan: Scan, sigma: float, verb: str) -> Scan:

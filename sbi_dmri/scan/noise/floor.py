@@ -16,6 +16,7 @@ from sbi_dmri.simulators.magnitude import magnitude_moments
 _FLUID = 2.2  # µm²/ms, the least diffusivity of fluid
 _DARK_B = 2.4  # ms/µm², which leaves at most 0.5% of its signal
 _BRIGHTER_THAN_AIR = 4  # S₀ over the floor
+_SEARCHED = 50_000  # voxels, at the most
 _FEWEST_FLUID = 10  # voxels
 _PURE_PERCENTILE = 25  # of the fluid voxels' floors; the higher ones hold some tissue
 
@@ -25,11 +26,10 @@ _FEWEST_DARK = 300  # samples
 _SMALLEST_SHELL = 6  # volumes
 _VOLUMES_FOR_ORDER = {2: 15, 4: 45}  # what a shell needs for harmonics of each order
 _HIGHEST_LEVERAGE = 0.9  # keeps a sample that the others cannot predict from dividing by zero
-_WINSORISED_AT = 4  # times the dark samples' median
 
 
-def sigma_in_fluid(scan: Scan, voxels: int) -> float | None:
-    """From the highest shell in about so many `voxels`; None without magnitudes, fluid, or the shells to find it."""
+def sigma_in_fluid(scan: Scan) -> float | None:
+    """From the highest shell; None without magnitudes, fluid, or the shells to find it."""
     protocol = scan.protocol
     coils = scan.noise.magnitude_coils
     low = min(protocol.shells, key=lambda shell: abs(shell.b - BEST_B))
@@ -37,7 +37,7 @@ def sigma_in_fluid(scan: Scan, voxels: int) -> float | None:
     reference = protocol.echo_references[protocol.echo_of(low)]
     if coils is None or low.b > HIGHEST_B or high.b < _DARK_B or not len(reference):
         return None
-    signal = scan.signal[scan.sample(voxels)]
+    signal = scan.signal[scan.sample(_SEARCHED)]
     s0 = signal[:, reference].mean(1, dtype=float)
     weighted = signal[:, low.volumes].mean(1, dtype=float)
     floor = signal[:, high.volumes].mean(1, dtype=float)
@@ -65,8 +65,7 @@ def sigma_over_scatter(scan: Scan, rows: np.ndarray, scatter: np.ndarray, coils:
         attenuation = signal @ _leave_one_out(design).T / scan.s0[rows, None]
         attenuation[signal == 0] = np.inf  # outside the field of view of that volume
         darkest = np.argpartition(attenuation.ravel(), count - 1)[:count]
-        dark = (signal / scatter[:, None]).ravel()[darkest]
-        floors.append(float(np.minimum(dark, _WINSORISED_AT * np.median(dark)).mean()))
+        floors.append(float((signal / scatter[:, None]).ravel()[darkest].mean()))
     return _sigma_of(max(min(floors), 1e-6), coils)
 
 

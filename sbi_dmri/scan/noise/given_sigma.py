@@ -23,7 +23,6 @@ _LEAST_INTERPOLATED = 0.35  # 2^(−3/2), the scatter after a linear shift by ha
 _MISMATCH = 1.4  # the factor by which the level may be off
 _LEVEL_Z = 3  # standard errors of a mean beyond that, which are 2.4 of the median: a one-sided level of 1%
 _UNEVEN = 1.35  # the factor by which the shape may vary, from its 5th percentile to its 95th
-_UNEVEN_RESAMPLED = 1.5  # since resampling itself lowers the scatter unevenly
 _SHAPE_Z = 8  # standard errors between those percentiles, which chance alone puts about 3.3 apart
 _EXPLAINED = 0.9  # of the scatter that interpolation should leave; less than this points to denoising
 _NOISE_FREE = 0.05  # of the σ given; residuals below this show nothing of a map
@@ -101,8 +100,7 @@ def _check_shape(
     """Report a smooth trend in scatter/σ, and multiply a map by it."""
     trend, log_level = _common_trend(scan, given, sample)
     low, high = np.percentile(trend.values[sample.rows], [5, 95]) + log_level
-    interpolated = comparison.sharing.is_shared
-    if high - low <= max(np.log(_UNEVEN_RESAMPLED if interpolated else _UNEVEN), _SHAPE_Z * trend.error):
+    if high - low <= max(np.log(_UNEVEN), _SHAPE_Z * trend.error):
         return scan
 
     figures = {"low": float(np.exp(low)), "high": float(np.exp(high))}
@@ -115,7 +113,7 @@ def _check_shape(
     if not repair:
         return scan
     # Only raw residuals can tell the level, and a grossly wrong one is the user's to explain.
-    is_raw = not interpolated and not comparison.declared_lower
+    is_raw = not comparison.sharing.is_shared and not comparison.declared_lower
     is_close = 1 / comparison.tolerance <= comparison.ratio <= comparison.tolerance
     log_factor = trend.values + log_level if is_raw and is_close else trend.values
     method = "given, and matched to the scan's residuals"

@@ -16,7 +16,6 @@ _SCATTER_STEP = 0.05  # the scatter is rounded to this, so that the scans of a c
 _AGREEMENT = 0.2  # two bounds whose logarithms differ by less confirm each other
 _CONFIRMED_ERROR = 0.04  # relative, of the floor's σ
 _UNCONFIRMED_ERROR = 0.08
-_MOST_SAMPLING_ERROR = 0.1  # relative; what the correlations' own error may add to those
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ def find_resampling(scan: Scan, sharing: Sharing) -> Resampling | None:
     if 1 / factor > CLEARLY_LOWER:
         return None
     confirmed = abs(np.log(by_darkest / sharing.factor)) < _AGREEMENT
-    error = np.hypot(_CONFIRMED_ERROR if confirmed else _UNCONFIRMED_ERROR, min(sharing.error, _MOST_SAMPLING_ERROR))
+    error = np.hypot(_CONFIRMED_ERROR if confirmed else _UNCONFIRMED_ERROR, sharing.error)
     figures = {"by_correlation": sharing.factor, "by_darkest_signal": by_darkest if np.isfinite(by_darkest) else None}
     return Resampling(1 / factor, float(error), figures)
 

@@ -16,7 +16,6 @@ from sbi_dmri.scan.signal import Signal
 from sbi_dmri.simulators.magnitude import magnitude_variance
 
 _FALSE_ALARM = 1e-4  # the level of the test for pulsation, in each voxel; judgement
-_LEAST_DOF_LEFT = 0.5  # of the high shells' degrees of freedom, once outliers are set aside, for that test; judgement
 _FLOOR_ROUNDS = 4  # of the fixed-point iteration that allows for the noise floor; judgement
 _SQUARE_OVERFLOWS = 1e17  # a sum of squares of larger samples may not fit float32
 _AT_ONCE = 4096  # voxels
@@ -130,8 +129,7 @@ def voxel_variances(
         steady, steady_dof = _variance(
             block[suspects], None if aside is None else aside[suspects], high, coils, scatter
         )
-        testable = (steady > 0) & (steady_dof > _LEAST_DOF_LEFT * total_dof(high))
-        failed = testable & (variances[start + suspects] > critical_ratio * steady)
+        failed = (steady > 0) & (variances[start + suspects] > critical_ratio * steady)
         pulsating = start + suspects[failed]
         variances[pulsating] = steady[failed]
         dofs[pulsating] = np.minimum(steady_dof[failed], full_dof)  # pooling sizes its window by the largest
