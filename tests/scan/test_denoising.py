@@ -2,8 +2,12 @@ import numpy as np
 import pytest
 import torch
 from dipy.denoise.localpca import mppca
+from scipy import ndimage
 
 from sbi_dmri import InputError, Noise, Protocol, simulate
+from sbi_dmri.findings import sentences
+from sbi_dmri.scan.scan import Settings
+from sbi_dmri.scan.stages import prepare
 from support.fitting import fit, scores
 from support.phantoms import smooth_phantom
 
@@ -45,9 +49,16 @@ def test_denoising_keeps_weak_anisotropy_and_still_lowers_the_error():
 def test_without_a_floor_to_read_denoised_data_need_sigma(phantom):
     low = PROTOCOL.bvals < 2500
     signal, protocol = phantom[1][..., low], PROTOCOL.take(low)
-    assert "far too narrow" in str(fit(signal, protocol, "noddi", mask=MASK).warnings)
+    assert "far too narrow" in " ".join(sentences(prepare(signal, protocol, Settings(MASK)).findings))
     with pytest.raises(InputError, match="--sigma"):
-        fit(signal, protocol, "noddi", mask=MASK, denoised=True)
+        prepare(signal, protocol, Settings(MASK, denoised=True))
+
+
+def test_a_denoised_scan_that_was_upsampled_is_not_taken_for_merely_resampled(phantom):
+    upsampled = ndimage.zoom(phantom[1][:10, :10, :5], (2, 2, 2, 1), order=1)
+    mask = np.ones(upsampled.shape[:-1], bool)
+    scan = prepare(upsampled, PROTOCOL, Settings(mask, sigma=mask / SNR))
+    assert "sigma_map_unchecked" in [finding.code for finding in scan.findings] and scan.noise.scatter == 1
 
 
 def test_less_scatter_keeps_the_floor():

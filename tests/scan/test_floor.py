@@ -8,9 +8,7 @@ from scipy import ndimage, special
 
 from sbi_dmri import Noise, Protocol, simulate
 from sbi_dmri.scan.interpolation import filled, groups
-from sbi_dmri.scan.noise.choice import with_estimated_sigma
-from sbi_dmri.scan.noise.denoising import denoise
-from sbi_dmri.scan.noise.residuals import estimate_sigma
+from sbi_dmri.scan.noise import denoise, estimate_sigma, measure_sharing, with_estimated_sigma
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.signal import Replacements
 from sbi_dmri.scan.stages import prepare
@@ -130,7 +128,23 @@ def test_a_stale_map_is_mended_and_a_number_is_only_doubted(raw):
         scan = prepared(image, **options)
         assert codes(scan) == {code: ("warning", False)} and np.ptp(scan.sigma.values) == 0
     assert not codes(prepared(image, sigma=SIGMA * FIELD))
-    assert "sigma_too_small" in codes(prepared(image, sigma=SIGMA / 3 * MASK))
+
+
+def test_a_map_at_a_grossly_wrong_level_keeps_that_level(raw):
+    scan = prepared(raw * FIELD[..., None], sigma=SIGMA / 3 * MASK)
+    assert "sigma_too_small" in codes(scan)
+    assert np.median(scan.sigma.values) == pytest.approx(SIGMA / 3, rel=0.01)
+
+
+def test_the_order_of_a_table_is_no_trend(raw):
+    table = (raw * FIELD[..., None])[MASK]
+    assert not codes(prepare(table, PROTOCOL, Settings(sigma=SIGMA)))
+
+
+def test_anatomy_without_noise_is_neither_a_trend_nor_shared_noise(clean):
+    smooth = ndimage.gaussian_filter(clean, (1, 1, 1, 0)) * FIELD[..., None] ** 4
+    scan = prepared(smooth, sigma=SIGMA)
+    assert set(codes(scan)) == {"sigma_too_large"} and measure_sharing(scan).factor == 1
 
 
 def test_scatter_at_low_b_alone_does_not_change_a_map(raw):

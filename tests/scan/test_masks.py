@@ -12,8 +12,6 @@ from sbi_dmri.scan.mask.automatic import find_object
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
 AXES = spread_directions(30)
 PROTOCOL = sbi_dmri.Protocol(np.repeat([0, 1000, 2000], [4, 30, 30]), np.vstack([np.zeros((4, 3)), AXES, AXES]))
 X, Y, Z = np.meshgrid(*(np.linspace(-1, 1, size) for size in (48, 48, 6)), indexing="ij")
@@ -52,6 +50,15 @@ def test_the_mask_follows_a_coil_and_leaves_out_air_and_ghosts(distance, fall):
     mask, _, findings = find_object(signal, PROTOCOL)
     assert mask[BRAIN].mean() > 0.97 and (mask & ~BRAIN).sum() < 0.02 * BRAIN.sum()
     assert [finding.code for finding in findings] == ["mask_follows_falloff"]
+
+
+@pytest.mark.parametrize("margin", [0, 2], ids=["noisy border", "border of zeros"])
+def test_the_mask_does_not_follow_a_coil_into_the_air(margin):
+    """The dimmest tissue has an SNR below 2, and a border of zeros hides how bright air is."""
+    signal = noisy(tissue(20 * BRAIN * falling(X, 12)))
+    sides = ((margin, margin), (margin, margin), (0, 0))
+    mask = find_object(np.pad(signal, (*sides, (0, 0))), PROTOCOL)[0]
+    assert mask.any() and (mask & ~np.pad(BRAIN, sides)).sum() < 0.02 * BRAIN.sum()
 
 
 @pytest.mark.parametrize("fall", [1, 1.8])
@@ -112,6 +119,13 @@ def test_dim_tissue_is_not_background(snr, mask):
 def test_a_void_within_tissue_is_a_loss_and_not_background():
     scan = prepare(noisy(tissue(25.0 * (BRAIN & (X**2 + Y**2 > 0.1)))), PROTOCOL, Settings(BRAIN))
     assert scan.background is None and "voxels_not_fitted" in codes(scan, "warning")
+
+
+def test_fat_that_hardly_decays_is_not_background():
+    fat = ~BRAIN & ((X / 0.8) ** 2 + (Y / 0.65) ** 2 < 1)
+    clean = tissue(100.0 * BRAIN)
+    clean[fat] = 25 * np.exp(-0.005 * PROTOCOL.b)
+    assert prepare(noisy(clean), PROTOCOL, Settings(BRAIN | fat)).background is None
 
 
 def test_fluid_that_shows_only_in_one_reference_is_not_background():

@@ -8,9 +8,12 @@ from sbi_dmri import InputError, Noise, Protocol, load_scan, simulate
 from sbi_dmri.findings import sentences
 from sbi_dmri.scan.free_water import ventricle_diffusivity
 from sbi_dmri.scan.mask.automatic import automatic_mask
-from sbi_dmri.scan.noise.residuals import estimate_sigma
+from sbi_dmri.scan.noise import choose_noise, estimate_sigma, screen_by_snr, settle_sigma
 from sbi_dmri.scan.scan import Settings
-from sbi_dmri.scan.stages import prepare
+from sbi_dmri.scan.stages import prepare, select_voxels
+from sbi_dmri.simulators.noise import AVERAGED_SNR_MAX
+from support.fitting import rician
+from support.protocols import in_blocks
 
 HCP = Protocol.named("hcp_1200")
 ONE_B0 = HCP.take(np.arange(17, len(HCP)))
@@ -81,3 +84,44 @@ def test_a_scan_that_contradicts_its_table_or_its_sigma_is_warned_of():
     assert "drops out" in warnings(signal * (np.arange(288) != 30))
     with pytest.raises(InputError, match="Volume 30"):
         warnings(signal * (np.arange(288) != 30), repair=False)
+
+
+def codes_after(stage, signal, protocol, **options):
+    scan = select_voxels(signal, protocol, np.ones(signal.shape[:-1]))
+    return {finding.code for finding in stage(scan, Settings(**options)).findings}
+
+
+@pytest.mark.parametrize(
+    ("references", "shape", "given", "alarms"),
+    [
+        (3, (8, 8, 6), False, {"resampled"}),
+        (2, (12, 12, 3), False, {"shared_noise"}),
+        (3, (8, 8, 5), True, {"sigma_map"}),
+        (9, (1,), True, {"sigma_too_small", "sigma_too_large"}),
+    ],
+)
+def test_chance_in_a_small_scan_is_no_fault(references, shape, given, alarms):
+    """Judged by the size of the effect alone, one in ten or more of these scans would raise the alarm."""
+    protocol = in_blocks([(0, references), (2000, 20)])
+    clean = np.broadcast_to(25 * np.exp(-0.7 * protocol.b), (*shape, len(protocol)))
+    sigma = np.ones(shape) if given else None
+    found = [codes_after(settle_sigma, rician(clean, 1, seed), protocol, sigma=sigma) for seed in range(60)]
+    assert sum(bool(alarms & codes) for codes in found) <= 2
+
+
+def test_negative_values_mean_real_valued_data_unless_they_are_averages():
+    signal = simulate(HCP, "standard", 100, snr=10, noise=Noise("gaussian")).signal
+    assert codes_after(choose_noise, signal, HCP) == {"real_valued"}
+    averages = select_voxels(signal[:, [0, 20, 110, 200]], Protocol([0, 1000, 2000, 3000]), None)
+    for asked in (None, "gaussian"):
+        scan = choose_noise(averages, Settings(noise=asked))
+        assert not scan.findings and scan.noise == Noise("gaussian", snr_max=AVERAGED_SNR_MAX)
+
+
+@pytest.mark.parametrize(("snr", "warned"), [(1.1 * Noise.snr_max, False), (2 * Noise.snr_max, True)])
+def test_only_an_snr_well_above_the_training_is_warned_of(snr, warned):
+    def stages(scan, settings):
+        return screen_by_snr(settle_sigma(scan, settings), settings)
+
+    signal = simulate(HCP, "standard", 20, snr=snr).signal
+    assert ("snr_above_training" in codes_after(stages, signal, HCP, sigma=1 / snr)) == warned
