@@ -78,6 +78,18 @@ def test_real_tables(shared, name, b0, shells):
     assert (protocol.is_b0.sum(), [len(shell) for shell in protocol.shells]) == (b0, shells)
 
 
+@pytest.mark.parametrize(
+    ("first_line", "cause"), [("Z,Y,X,b", "the axes as z y x"), ("none,0,0,0", "line 1 has 'none'")]
+)
+def test_a_first_line_that_matters_is_not_skipped_as_a_title(file, first_line, cause):
+    rows = "0,0,0,0\n1,0,0,1000\n0,1,0,1000\n0,0,1,1000\n0.6,0.8,0,1000"
+    file.write_text(f"x,y,z,b\n{rows}")
+    assert len(read_protocol(Tables(grad=file))) == 5
+    file.write_text(f"{first_line}\n{rows}")
+    with pytest.raises(InputError, match=cause):
+        read_protocol(Tables(grad=file))
+
+
 def test_one_file_tables_with_b_first_or_last(tmp_path):
     protocol = Protocol.named("coelho_sde")
     for columns in ([protocol.bvecs, protocol.bvals], [protocol.bvals, protocol.bvecs]):

@@ -11,7 +11,7 @@ from sbi_dmri.acquisition.protocol import GAMMA, axial_form, imaging_b
 from sbi_dmri.errors import InputError
 from sbi_dmri.io.gradients.frames import is_unit, lengths_of, tensor_matrices
 from sbi_dmri.io.gradients.sources import Tables
-from sbi_dmri.io.tables.numeric import read_table, read_vector
+from sbi_dmri.io.tables.numeric import read_heading, read_table, read_vector
 from sbi_dmri.io.tables.text import MOST_BYTES, normalised_text
 
 # All are judgement.
@@ -78,7 +78,7 @@ def read_scheme(tables: Tables, n_volumes: int | None = None) -> Scheme:
 
 def read_bvecs(path: Path, bval: Path, n_volumes: int) -> np.ndarray:
     """[volumes, 3], from three rows or three columns."""
-    table = read_table(path)
+    table = _read_with_axes_in_order(path)
     if table.shape not in ((3, n_volumes), (n_volumes, 3)):
         raise InputError(
             f"{path} is a table of {table.shape[0]}×{table.shape[1]}, but {bval} has {n_volumes} b-values. "
@@ -87,6 +87,14 @@ def read_bvecs(path: Path, bval: Path, n_volumes: int) -> np.ndarray:
     if n_volumes == 3:  # FSL's layout, unless only the other has unit vectors
         return table if _are_directions(table) and not _are_directions(table.T) else table.T
     return table.T if len(table) == 3 else table
+
+
+def _read_with_axes_in_order(path: Path) -> np.ndarray:
+    """Columns are told by their places, so a heading must not say otherwise."""
+    axes = [word for word in read_heading(path) if word in ("x", "y", "z")]
+    if len(axes) == 3 and axes != ["x", "y", "z"]:
+        raise InputError(f"{path}: its heading has the axes as {' '.join(axes)}. Put the columns in the order x y z.")
+    return read_table(path)
 
 
 def _are_directions(vectors: np.ndarray) -> bool:
@@ -98,7 +106,7 @@ def read_one_file(path: Path, n_volumes: int | None) -> Scheme:
     """The format is told by the number of columns."""
     if path.suffix.lower() == ".mat":
         return _md_dmri(path)
-    table = read_table(path)
+    table = _read_with_axes_in_order(path)
     n_rows, n_columns = table.shape
     if n_rows in _WIDTHS and (n_columns not in _WIDTHS or n_columns == n_volumes != n_rows):
         table = table.T

@@ -14,12 +14,12 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?nan", re.IGNOR
 # A whole field that Excel, BIDS or R writes for a missing value.
 _MISSING = re.compile(r"(?<![^\s,;\"])(#N/A|#(DIV/0|VALUE|NUM|REF|NULL)!|#NAME\?|n/a|N/A|NA)(?![^\s,;\"])")
 _POINT_THOUSANDS = re.compile(r"[1-9]\d?\.\d{3}")
-_NUMBERS_OF_A_ROW = 5  # judgement: a word and so many numbers are data with one bad value, and no heading
+_NUMBERS_OF_A_ROW = 3  # a word and so many numbers are no heading, but a row such as x y z b with one bad value
 
 
 def read_table(path: Path) -> np.ndarray:
     """[rows, columns]. Comments (# or %), blank lines and lines of words above the numbers are skipped."""
-    lines = _lines_of_data(path)
+    _, lines = _headings_and_data(path)
     has_decimal_commas = _has_decimal_commas(lines.values())
     fields = {number: _fields(line, has_decimal_commas) for number, line in lines.items()}
     every_field = [field for row in fields.values() for field in row]
@@ -48,15 +48,21 @@ def read_vector(path: Path) -> np.ndarray:
     return table.ravel()
 
 
-def _lines_of_data(path: Path) -> dict[int, str]:
-    """By their numbers in the file."""
+def read_heading(path: Path) -> list[str]:
+    """The words of the line just above the numbers, in lower case; none if there is no such line."""
+    headings, _ = _headings_and_data(path)
+    return _fields(headings[-1].lower(), has_decimal_commas=False) if headings else []
+
+
+def _headings_and_data(path: Path) -> tuple[list[str], dict[int, str]]:
+    """The lines of data are under their numbers in the file."""
     # Missing values go first, since #N/A would look like a comment.
     lines = [re.split("[#%]", _MISSING.sub("nan", line))[0] for line in normalised_text(path).splitlines()]
     filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t,;\"'")]
     data = dict(dropwhile(lambda numbered: _is_heading(numbered[1]), filled))
     if not data:
         raise InputError(f"{path}: it holds no numbers. Check that this is the right file.")
-    return data
+    return [line for number, line in filled if number not in data], data
 
 
 def _is_heading(line: str) -> bool:
