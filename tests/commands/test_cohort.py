@@ -124,7 +124,9 @@ def test_what_would_fail_for_all_is_refused_at_once(refused, root, out):
     assert "top folder" in refused("cohort", root / "sub-00", out, "--model", "noddi") and not out.exists()
 
 
-def test_the_level_may_follow_the_options(command, refused, cohort, root, out):
+def test_the_level_may_follow_the_options(command, refused, cohort, root, first_run, out):
+    shutil.copytree(first_run, out, ignore=shutil.ignore_patterns("sub-02", "group.html", "regions.tsv"))
+    (out / f"sub-01/dwi/sub-01_{MAP}").unlink()  # so that the table is whole only if it is fitted
     assert command(*cohort, "--participant-label", "00", "01", "participant")[0] == 0
     assert len(list(out.glob("sub-*"))) == 2 and not (out / "group.html").exists()
     assert command(*cohort, "group")[0] == 0 and len(table(out)) == 6
@@ -186,7 +188,7 @@ def test_repairs_are_listed_by_subject_and_the_options_for_them_reach_the_worker
         return [re.search(r"sub-\d+", row)[0] for row in rows if re.search("<summary>[^<]*spikes", row)]
 
     assert repaired() == ["sub-01"]
-    assert repaired("--no-repair") == []
+    assert repaired("--no-repair", "--participant-label", "01") == []
     record = json.loads((out / "sub-01/dwi/sub-01_model-noddi_dwimap.json").read_text("utf-8"))
     assert record["voxels"]["fitted"] == 71  # the spike's voxel is left out instead
     assert min(shell["b"] for shell in record["protocol"]["shells"]) > 130

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from sbi_dmri.cli.main import main
 from tests.commands.in_process import scheduler_in_process
 
-pytestmark = pytest.mark.skipif(not shutil.which("mrconvert"), reason="MRtrix3 is not installed")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("mrconvert"), reason="MRtrix3 is not installed")]
 OPTIONS = ["--model", "standard", "--fod", "--no-report"]
 LAS, LPS = "-1,2,3", "-1,-2,3"
 
