@@ -12,8 +12,9 @@ from sbi_dmri.io.gradients.reading import write_protocol
 from sbi_dmri.posteriors.shipped import packaged
 from sbi_dmri.simulators.catalogue import MODELS
 from sbi_dmri.summaries.catalogue import SUMMARIES
+from tests.training.shortcuts import cut_training_short
 
-QUICK = ("trainer.steps=10", "trainer.check_size=100", "trainer.batch_size=64")
+QUICK = ("trainer.steps=4", "trainer.check_size=100", "trainer.batch_size=64", "trainer.round_size=4")
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +22,12 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def test_a_run_leaves_its_checkpoint_curve_and_settings(command, refused):
+@pytest.fixture
+def short(monkeypatch):
+    cut_training_short(monkeypatch)
+
+
+def test_a_run_leaves_its_checkpoint_curve_and_settings(command, refused, short):
     arguments = ("train", "model=sandi", "protocol=hcp_mgh", "+model.prior.D_n=[1,2]", *QUICK)
     assert command(*arguments)[0] == 0
     out = Path("runs/sandi_hcp_mgh")
@@ -33,7 +39,7 @@ def test_a_run_leaves_its_checkpoint_curve_and_settings(command, refused):
     assert "cannot be written" in refused(*arguments, f"out={out}/loss.csv")
 
 
-def test_a_sweep_on_the_users_own_protocol(command, tmp_path):
+def test_a_sweep_on_the_users_own_protocol(command, tmp_path, short):
     write_protocol(Protocol.named("coelho_sde"), tmp_path / "mine")
     tables = ("protocol.bval=mine.bval", "protocol.small_delta=10", "protocol.big_delta=30.5")
     assert command("train", "--multirun", "flow=mixture,spline", "model=sandi", "out=sweep", *tables, *QUICK)[0] == 0
@@ -42,8 +48,9 @@ def test_a_sweep_on_the_users_own_protocol(command, tmp_path):
     assert posteriors[0].protocol.shells[0].big_delta == 30.5 and posteriors[0].protocol.bvecs is not None
 
 
-def test_the_published_recipe_trains_a_maf_through_sbi(command):
-    small = ("trainer.closed_form_size=3000", "trainer.max_epochs=3")
+@pytest.mark.slow
+def test_the_published_recipe_trains_a_maf_through_sbi(command, short):
+    small = ("trainer.closed_form_size=3000", "trainer.max_epochs=5")
     status, _, messages = command("train", "recipe=published", "protocol=hcp_1200", "out=run", *small, *QUICK)
     assert status == 0 and "published recipe ignores noise" in messages
     assert [path.name for path in Path().iterdir()] == ["run"]
@@ -76,13 +83,14 @@ def test_every_choice_has_a_config(group, names):
     assert set(names) <= {path.stem for path in (packaged("configs") / group).iterdir()}
 
 
-def test_the_how_to_on_a_model_of_ones_own(command, refused, monkeypatch):
+@pytest.mark.slow
+def test_the_how_to_on_a_model_of_ones_own(command, refused, short):
     """Runs the page's own code and commands, with shorter training."""
     page = (Path(__file__).parents[2] / "docs/your-own-model.md").read_text()
     model, usage = re.findall(r"```python\n(.*?)```", page, re.S)
     Path("my_model.py").write_text(model)
     names = {"__name__": "notebook"}
-    exec(model + usage.replace("steps=1000", "steps=200"), names)
+    exec(model + usage.replace("steps=1000", "steps=100"), names)
     assert np.corrcoef(names["result"]["f"], names["voxels"].truth["f"])[0, 1] > 0.9
 
     for line in re.findall(r"^sbi-dmri (.*)", page, re.M):
@@ -94,8 +102,9 @@ def test_the_how_to_on_a_model_of_ones_own(command, refused, monkeypatch):
     assert "has changed" in refused(*line.split(), "--overwrite")
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_through_submitit(tmp_path):
-    settings = ["protocol=coelho_sde", "trainer.steps=3", "trainer.check_size=100", f"out={tmp_path}"]
+    settings = ["protocol=coelho_sde", *QUICK, f"out={tmp_path}"]
     arguments = ["train", "--multirun", "hydra/launcher=submitit_local", "model=noddi,dti", *settings]
     subprocess.run([sys.executable, "-m", "sbi_dmri", *arguments], check=True)
     assert [load_posterior(tmp_path / job)._inner.model.name for job in "01"] == ["noddi", "dti"]

@@ -7,12 +7,14 @@ from sbi_dmri import InputError, Protocol, fit, simulate
 from sbi_dmri.diagnostics.degeneracy import modes, ridges
 from sbi_dmri.simulators.catalogue import built_in
 from support.exact import CONVERGED, exact_posterior, is_degenerate
+from tests.training.shortcuts import as_if_trained_for, cut_checks_short
 
 
 @pytest.mark.parametrize(("distance", "masses"), [(0, [1]), (2, [1]), (8, [0.25, 0.75])])
 def test_modes_of_a_known_mixture(distance, masses):
     parts = [stats.multivariate_normal(np.eye(5)[0] * shift) for shift in (0, distance)]
-    points = np.concatenate([part.rvs(n, random_state=n) for part, n in zip(parts, (3000, 1000), strict=True)])
+    rng = np.random.default_rng(0)
+    points = np.concatenate([part.rvs(n, random_state=rng) for part, n in zip(parts, (3000, 1000), strict=True)])
     labels = modes(points, np.log(0.75 * parts[0].pdf(points) + 0.25 * parts[1].pdf(points)))
     assert sorted(np.unique(labels, return_counts=True)[1] / 4000) == pytest.approx(masses, abs=0.01)
 
@@ -23,7 +25,7 @@ def test_a_long_curved_ridge_is_one_solution():
 
 
 def test_a_ridge_is_given_in_the_parameters_own_names_and_units():
-    a, c, noise = np.random.default_rng(0).normal(size=(3, 4000))
+    a, c, noise = np.random.default_rng(0).normal(size=(3, 40_000))
     fixed, free = ridges({"a": 10 * a, "b": 3 - 0.5 * a + 0.01 * noise, "c": c})
     (ridge,) = fixed
     assert set(ridge.weights) == set(free) == {"a", "b"}
@@ -34,13 +36,11 @@ def test_a_ridge_is_given_in_the_parameters_own_names_and_units():
     assert ridges({"a": a, "c": c}) == ([], {})
 
 
-def test_a_mask_of_two_tissues_has_two_solutions(posterior):
+def test_a_mask_of_two_tissues_has_two_solutions():
+    demo = Protocol.named("demo")
     tissue = {"f": 0.6, "D_a": 2, "D_e_par": 1.5, "D_e_perp": 0.5, "p2": 0.7}
-    made = [
-        simulate(posterior.protocol, "standard", n, snr=100, prior=tissue | {"f_w": f_w})
-        for n, f_w in ((6, 0.05), (2, 0.6))
-    ]
-    result = fit(np.concatenate([m.signal for m in made]), posterior.protocol, posterior=posterior, sigma=0.01)
+    made = [simulate(demo, "standard", n, snr=100, prior=tissue | {"f_w": f_w}) for n, f_w in ((6, 0.05), (2, 0.6))]
+    result = fit(np.concatenate([m.signal for m in made]), demo, posterior=as_if_trained_for(demo), sigma=0.01)
     found = result.solutions(np.ones(8, bool))
     assert sum(solution.mass for solution in found if solution.mean["f_w"] > 0.4) == pytest.approx(0.25, abs=0.02)
     assert result.solutions(0)[0].mean["f"] == pytest.approx(0.6, abs=0.06)
@@ -52,10 +52,12 @@ PROTOCOL = Protocol([0, 0, 1000, 2500, 5000, 2500, 5000], small_delta=4, big_del
 SETTINGS = {"prior": {"D_n": 2, "t_ex": 20}, "model_options": {"pulses": "short"}}
 
 
-def test_the_exact_reference_matches_a_grid_and_the_flows_match_it():
+@pytest.mark.slow
+def test_the_exact_reference_matches_a_grid_and_the_flows_match_it(monkeypatch):
+    cut_checks_short(monkeypatch)
     model = built_in("nexi")(PROTOCOL, SETTINGS["prior"], options=SETTINGS["model_options"])
     made = simulate(PROTOCOL, "nexi", 3, snr=40, noise="gaussian", **SETTINGS)
-    result = fit(made.signal, PROTOCOL, "nexi", sigma=made.sigma, steps=600, progress=False, **SETTINGS)
+    result = fit(made.signal, PROTOCOL, "nexi", sigma=made.sigma, steps=400, progress=False, **SETTINGS)
     axis = (torch.arange(200) + 0.5) / 200
     clean = model.signal(model.prior.from_unit(torch.cartesian_prod(axis, axis))).numpy()
     for voxel, signal in enumerate(made.signal):

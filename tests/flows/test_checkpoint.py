@@ -6,9 +6,12 @@ import torch
 
 from sbi_dmri import InputError, Protocol, fit, load_posterior, simulate, train
 from sbi_dmri.flows import checkpoint
+from sbi_dmri.posteriors import shipped
+from tests.training.shortcuts import cut_training_short
 
 
-def test_a_loaded_posterior_gives_the_same_maps(tmp_path):
+def test_a_loaded_posterior_gives_the_same_maps(tmp_path, monkeypatch):
+    cut_training_short(monkeypatch)
     protocol = Protocol.named("multi_delta")
     settings = {"prior": {"D_e": (0.5, 1), "f_s": 0.2}, "free_water_diffusivity": 2}
     posterior = train(protocol, "sandi", steps=5, out=tmp_path, progress=False, **settings)
@@ -22,8 +25,8 @@ def test_a_loaded_posterior_gives_the_same_maps(tmp_path):
 
 
 @pytest.fixture
-def copy(trained, tmp_path):
-    return shutil.copy(trained / checkpoint.FILE_NAME, tmp_path / "copy.safetensors")
+def copy(tmp_path):
+    return shutil.copy(shipped.folder("standard") / checkpoint.FILE_NAME, tmp_path / "copy.safetensors")
 
 
 @pytest.mark.parametrize("kept", [0, 7, 500, -100])

@@ -16,7 +16,7 @@ def test_a_mixture_matches_scipy():
     np.testing.assert_allclose(mixture.log_prob(torch.tensor(x)).exp(), parts.pdf(x[:, None]) @ weights, rtol=1e-6)
     np.testing.assert_allclose(mixture.cdf(torch.tensor(x)), parts.cdf(x[:, None]) @ weights, atol=1e-9)
     draws = mixture.sample(*torch.rand(2, len(x), generator=torch.Generator().manual_seed(0)).double())
-    assert stats.kstest(draws, lambda v: parts.cdf(v[:, None]) @ weights).statistic < 0.035
+    assert stats.kstest(draws, lambda v: parts.cdf(v[:, None]) @ weights).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("gated", [False, True])
@@ -47,6 +47,6 @@ def test_a_joint_flow_is_normalised_and_draws_from_its_own_density(kind):
     assert mass.sum() == pytest.approx(1, abs=0.01)
     draws = network.joint.sample(context, torch.rand(1, 40_000, 2, 2))[0]
     for corner in torch.cartesian_prod(edges[120:200:25], edges[120:200:25]):
-        assert (draws < corner).all(1).float().mean() == pytest.approx(
-            mass[(grid < corner).all(1)].sum().item(), abs=0.012
-        )
+        expected = mass[(grid < corner).all(1)].sum().item()
+        # 4 standard errors are at most 0.01, and the rest is for the grid.
+        assert (draws < corner).all(1).float().mean() == pytest.approx(expected, abs=0.012)

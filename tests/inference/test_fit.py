@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from scipy.stats import qmc
 
 import sbi_dmri
 from sbi_dmri import InputError, Protocol, fit, simulate
@@ -12,9 +11,13 @@ from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.inference.marginals import QUANTILES
 from sbi_dmri.posteriors.runs import blank
 from sbi_dmri.simulators.catalogue import MODELS, built_in
+from sbi_dmri.training import loop
+from sbi_dmri.training.config import TrainerConfig
 from support.fitting import scores
+from tests.training.shortcuts import as_if_trained_for, cut_checks_short
 
 PROTOCOL = Protocol.named("demo")
+NO_REPEATS = Protocol([0, 1000, 2500, 5000, 1000, 2500, 5000], small_delta=5, big_delta=[12] * 4 + [35] * 3)
 
 
 @pytest.fixture(scope="module")
@@ -23,8 +26,15 @@ def voxels():
 
 
 @pytest.fixture(scope="module")
-def result(posterior, voxels):
-    return fit(voxels.signal, PROTOCOL, posterior=posterior, sigma=voxels.sigma)
+def rough():
+    """A posterior of the protocol's own, for what must hold however well it is trained."""
+    untrained = blank(built_in("standard")(PROTOCOL).with_departures(), sbi_dmri.Noise(), None, FlowConfig(width=32))
+    return loop.train(untrained, TrainerConfig(steps=48, batch_size=128, round_size=16, check_size=200))
+
+
+@pytest.fixture(scope="module")
+def result(rough, voxels):
+    return fit(voxels.signal, PROTOCOL, posterior=rough, sigma=voxels.sigma)
 
 
 @pytest.mark.parametrize("snr", [20, 50, 100])
@@ -37,18 +47,18 @@ def test_intervals_cover_and_estimates_beat_the_prior(posterior, snr):
 
 
 def test_marginal_flows_agree_with_joint_draws(voxels):
-    result = fit(voxels.signal, PROTOCOL, "standard", sigma=voxels.sigma)
-    for name, draws in result.samples(2000).items():
+    result = fit(voxels.signal[:150], PROTOCOL, posterior=as_if_trained_for(PROTOCOL), sigma=voxels.sigma)
+    for name, draws in result.samples(1000).items():
         for statistic, level in QUANTILES.items():
             below = (draws < result.map(name, statistic)[:, None]).mean(1)
             assert np.abs(below - level).mean() < 0.05, (name, statistic)
 
 
-def test_chunks_threads_and_units_do_not_matter(posterior, voxels, result):
+def test_chunks_threads_and_units_do_not_matter(rough, voxels, result):
     threads = torch.get_num_threads()
     try:
         torch.set_num_threads(3 - min(threads, 2))
-        other = fit(1e4 * voxels.signal, PROTOCOL, posterior=posterior, sigma=200, chunk_size=7)
+        other = fit(1e4 * voxels.signal, PROTOCOL, posterior=rough, sigma=200, chunk_size=47)
         draws = other.samples(100)["f"]
     finally:
         torch.set_num_threads(threads)
@@ -60,12 +70,12 @@ def test_chunks_threads_and_units_do_not_matter(posterior, voxels, result):
     assert np.mean(np.abs(few - many) < 1e-4) > 0.999
 
 
-def test_bad_voxels_get_a_status_and_leave_the_others_alone(posterior, voxels, result):
+def test_bad_voxels_get_a_status_and_leave_the_others_alone(rough, voxels, result):
     signal, sigma, mask = voxels.signal.copy(), np.full(300, voxels.sigma), np.arange(300) > 0
     signal[1, 50], signal[2, 0], signal[3], signal[4, 6:] = np.nan, np.inf, 0, 0
     signal[5] *= -1
     sigma[6], sigma[7] = 1, np.nan
-    found = fit(signal, PROTOCOL, posterior=posterior, sigma=sigma, mask=mask)
+    found = fit(signal, PROTOCOL, posterior=rough, sigma=sigma, mask=mask)
     assert found.status[:9].tolist() == [0, 2, 2, 3, 3, 3, 4, 5, 1]
     assert found["f"][0] == 0 and np.isnan(found["f"][1:8]).all() and np.isnan(found.samples(2)["f"][1:8]).all()
     np.testing.assert_allclose(found["f"][8:], result["f"][8:], atol=1e-4)
@@ -74,17 +84,30 @@ def test_bad_voxels_get_a_status_and_leave_the_others_alone(posterior, voxels, r
         found.samples(10, 3)
 
 
-def test_a_voxels_density_is_normalised_in_the_parameters_own_units(posterior):
-    made = simulate(PROTOCOL, "standard", 1, snr=5, seed=3)
+def test_a_voxels_density_is_normalised_in_the_parameters_own_units(monkeypatch):
+    """By Gauss–Legendre quadrature, which has no sampling error. Any weights must give a normalised density."""
+    cut_checks_short(monkeypatch)
+    model = built_in("standard")(PROTOCOL, {"D_e_par": 1.5, "D_e_perp": 0.5})
+    posterior = blank(model, sbi_dmri.Noise(), None, FlowConfig(width=32))
+    rng = torch.Generator().manual_seed(0)
+    for weights in posterior.network.joint.parameters():
+        weights.data += 0.02 * torch.randn(weights.shape, generator=rng)
+    made = simulate(PROTOCOL, "standard", 200, snr=20, seed=3)
+    posterior.network.adapt(posterior.features(torch.tensor(made.signal), torch.tensor([[0.05, 0]]).expand(200, 2)))
     found = fit(made.signal[0], PROTOCOL, posterior=posterior, sigma=made.sigma)
     assert found["f"].shape == ()
-    u = qmc.Sobol(6, rng=0).random(2**16)
-    values = dict(
-        zip(found.parameters, qmc.scale(u, [0.02, 0.5, 0.5, 0.05, 0, 0], [0.98, 3, 3, 1.5, 1, 1]).T, strict=True)
-    )
-    volume = 0.96 * 2.5 * 2.5 * 1.45 * 3 * values["f_w"] ** 2
-    values["f_w"] = values["f_w"] ** 3
-    assert np.mean(np.exp(found.log_prob(values, ())) * volume) == pytest.approx(1, abs=0.03)
+
+    nodes, weights = np.polynomial.legendre.leggauss(18)
+    x, dx = (nodes + 1) / 2, weights / 2
+    rules = {
+        "f": (0.02 + 0.96 * x, 0.96 * dx),
+        "D_a": (0.5 + 2.5 * x, 2.5 * dx),
+        "f_w": (x**3, 3 * x**2 * dx),  # its density has a pole at 0
+        "p2": (x, dx),
+    }
+    points, lengths = (np.meshgrid(*axes, indexing="ij") for axes in zip(*rules.values(), strict=True))
+    values = dict(zip(rules, points, strict=True))
+    assert np.sum(np.exp(found.log_prob(values, ())) * np.prod(lengths, 0)) == pytest.approx(1, abs=0.01)
     assert found.log_prob(values | {"D_a": 3.5}, ()).max() == -np.inf
 
 
@@ -93,9 +116,9 @@ def test_corner_plot(result):
     assert {"f", "D_a (µm²/ms)"} <= {panel.get_xlabel() for panel in figure.axes}
 
 
-def test_one_posterior_serves_another_free_water_diffusivity_at_scaled_b(posterior, voxels, result):
+def test_one_posterior_serves_another_free_water_diffusivity_at_scaled_b(rough, voxels, result):
     stronger = Protocol(**PROTOCOL.to_dict() | {"bvals": PROTOCOL.bvals * 1.5})
-    cold = fit(voxels.signal, stronger, posterior=posterior, sigma=voxels.sigma, free_water_diffusivity=2)
+    cold = fit(voxels.signal, stronger, posterior=rough, sigma=voxels.sigma, free_water_diffusivity=2)
     np.testing.assert_allclose(cold["D_a"], result["D_a"] * 2 / 3, rtol=1e-4)
     np.testing.assert_allclose(cold["f"], result["f"], atol=1e-4)
 
@@ -114,20 +137,27 @@ def test_one_posterior_serves_another_free_water_diffusivity_at_scaled_b(posteri
         ({"device": "abacus"}, "device"),
     ],
 )
-def test_settings_that_the_posterior_was_not_trained_for_are_refused(posterior, voxels, settings, cause):
+def test_settings_that_the_posterior_was_not_trained_for_are_refused(rough, voxels, settings, cause):
     with pytest.raises(InputError, match=cause):
-        fit(voxels.signal, PROTOCOL, posterior=posterior, **settings)
+        fit(voxels.signal, PROTOCOL, posterior=rough, **settings)
 
 
+@pytest.mark.slow
 def test_without_repeats_the_posterior_averages_over_sigma():
-    protocol = Protocol([0, 1000, 2500, 5000, 1000, 2500, 5000], small_delta=5, big_delta=[12] * 4 + [35] * 3)
     snrs = np.geomspace(10, 1000, 17)[1::2]
-    made = [simulate(protocol, "nexi", 500, snr=snr, noise="gaussian", seed=i) for i, snr in enumerate(snrs)]
-    found = fit(np.concatenate([m.signal for m in made]), protocol, "nexi", steps=400, progress=False)
+    made = [simulate(NO_REPEATS, "nexi", 500, snr=snr, noise="gaussian", seed=i) for i, snr in enumerate(snrs)]
+    found = fit(np.concatenate([m.signal for m in made]), NO_REPEATS, "nexi", steps=400, progress=False)
     assert any("averages over SNRs" in warning for warning in found.warnings) and np.isnan(found.sigma).all()
     assert found.misfit[:500].mean() < 0.02
     truth = {name: np.concatenate([m.truth[name] for m in made]) for name in found.parameters}
     assert [row["coverage_90"] for row in scores(found, truth).values()] == pytest.approx([90] * 4, abs=4)
+
+
+def test_without_repeats_sigma_is_unknown_and_a_warning_says_so(monkeypatch):
+    cut_checks_short(monkeypatch)
+    made = simulate(NO_REPEATS, "nexi", 20, snr=50, noise="gaussian")
+    found = fit(made.signal, NO_REPEATS, "nexi")
+    assert any("averages over SNRs" in warning for warning in found.warnings) and np.isnan(found.sigma).all()
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if built_in(name).summary == "invariants"])

@@ -29,7 +29,8 @@ def test_statistics_match_a_dense_grid(components, scale):
     parameter = Parameter("x", 1, 150, scale=scale)
     weight, centre, width = np.array(components).T
     u = (np.arange(100_000) + 0.5) / 100_000
-    pdf = stats.truncnorm.pdf(u[:, None], -centre / width, (1 - centre) / width, centre, width) @ weight / weight.sum()
+    bells = np.exp(-0.5 * ((u[:, None] - centre) / width) ** 2)
+    pdf = (bells / bells.mean(0)) @ weight / weight.sum()
     x, mass = parameter.from_unit(torch.tensor(u)).numpy(), pdf / pdf.sum()
     found = read(components, parameter)
     std = np.sqrt(mass @ (x - mass @ x) ** 2)

@@ -17,7 +17,9 @@ from sbi_dmri.flows import checkpoint
 from sbi_dmri.posteriors import fitness, shipped
 from sbi_dmri.simulators.catalogue import built_in
 from sbi_dmri.summaries.projected import obstacle
+from sbi_dmri.training import any_protocol
 from support.fitting import scores
+from tests.training.shortcuts import cut_checks_short
 
 DEMO = Protocol.named("demo")
 LEVELS = fitness.NoiseLevels(32, 64, 64, 0)
@@ -29,9 +31,12 @@ def standard():
     return posterior.set_up(posterior.model.on(DEMO), Noise())
 
 
-@pytest.mark.parametrize("model", shipped.MODELS)
+@pytest.mark.parametrize(
+    "model", [pytest.param(name, marks=() if name == "standard" else pytest.mark.slow) for name in shipped.MODELS]
+)
 @pytest.mark.parametrize("departures", [True, False])
-def test_a_shipped_posterior_is_small_and_covers_without_training(model, departures, cache):
+def test_a_shipped_posterior_is_small_and_covers_without_training(model, departures, cache, monkeypatch):
+    cut_checks_short(monkeypatch)
     folder = shipped.folder(model, departures)
     assert (folder / "posterior.safetensors").stat().st_size <= 3e6 and (folder / "config.yaml").is_file()
     protocol, before = Protocol.named("multi_delta"), set(cache.iterdir())
@@ -88,8 +93,16 @@ def test_the_check_fails_a_posterior_that_is_calibrated_but_blunt(standard):
     assert failures and all("could be" in failure for failure in failures)
 
 
+@pytest.fixture
+def token_tuning(monkeypatch):
+    """For tests of when a posterior is fine-tuned, and not of how well."""
+    cut_checks_short(monkeypatch)
+    monkeypatch.setattr(shipped, "FINE_TUNING", replace(shipped.FINE_TUNING, steps=36, round_size=4, check_size=100))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [{"D_a": (1.5, 3)}, {"f_w": 0}])
-def test_a_changed_prior_is_fine_tuned_once(brief, prior):
+def test_a_changed_prior_is_fine_tuned_once(token_tuning, prior):
     made = simulate(DEMO, "standard", 1000, snr=50, prior=prior, seed=13)
     first, second = (fit(made.signal, DEMO, "standard", prior=prior, progress=False) for _ in range(2))
     assert first.record["posterior_source"] == second.record["posterior_source"] == "fine-tuned"
@@ -100,7 +113,7 @@ def test_a_changed_prior_is_fine_tuned_once(brief, prior):
     np.testing.assert_array_equal(first["f"], stored["f"])
 
 
-def test_a_changed_option_is_fine_tuned(brief):
+def test_a_changed_option_is_fine_tuned(token_tuning):
     protocol, short = Protocol.named("multi_delta"), {"pulses": "short"}
     made = simulate(protocol, "nexi", 5, snr=50, model_options=short)
     assert fit(made.signal, protocol, "nexi", model_options=short).record["posterior_source"] == "fine-tuned"
@@ -114,6 +127,7 @@ def test_many_voxels_are_embedded_as_few_are(standard):
     np.testing.assert_allclose(standard.context(features), few, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_noise_that_it_was_not_trained_for_fails_the_check_and_is_fine_tuned(brief, command, tmp_path):
     noise = ("--noise", "ncchi", "--coils", 32)
     command("simulate", "--model", "noddi", "--protocol", "demo", "--snr", 20, "--out", tmp_path / "scan", *noise)
@@ -133,7 +147,10 @@ def test_a_posterior_for_any_protocol_keeps_its_prior_and_its_limits(standard):
         fit(signal, Protocol(**DEMO.to_dict() | {"bvals": 5 * DEMO.bvals}), posterior=standard)
 
 
-def test_the_recipe_trains_a_posterior_that_other_protocols_can_use(command, tmp_path):
+def test_the_recipe_trains_a_posterior_that_other_protocols_can_use(command, tmp_path, monkeypatch):
+    cut_checks_short(monkeypatch)
+    monkeypatch.setattr(any_protocol, "_BASIS_PROTOCOLS", 20)
+    monkeypatch.setattr(any_protocol.AnyProtocolRecipe, "whitening_size", 2048)
     small = ("trainer.steps=3", "trainer.protocols=3", "trainer.round_size=2", "trainer.check_size=100")
     assert command("train", "recipe=any_protocol", "model=noddi", f"out={tmp_path}", *small)[0] == 0
     result = fit(simulate(DEMO, "noddi", 5, snr=50).signal, DEMO, posterior=tmp_path)

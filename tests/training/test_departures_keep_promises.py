@@ -8,6 +8,7 @@ from omegaconf import OmegaConf
 
 from sbi_dmri import Protocol, ball, fit, simulate
 from sbi_dmri.flows.checkpoint import FILE_NAME
+from sbi_dmri.posteriors import shipped
 from sbi_dmri.report.methods import methods
 from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.models.noddi import Noddi
@@ -81,5 +82,6 @@ def test_slightly_dark_volumes_are_flagged_in_a_clean_scan():
     assert "least-squares fit" in methods(result)[0]
 
 
-def test_diagnose_refuses_to_call_a_posterior_with_departures_ideal(trained, refused):
-    assert "Leave out --ideal-tissue" in refused("diagnose", trained, "--ideal-tissue")
+def test_diagnose_refuses_to_call_a_posterior_with_departures_ideal(refused):
+    checkpoint = shipped.folder("standard")
+    assert "Leave out --ideal-tissue" in refused("diagnose", checkpoint, "--ideal-tissue")

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import torch
 from nflows import distributions, flows
+from scipy import stats
 
 from sbi_dmri import Protocol, fit, load_posterior, simulate
 from sbi_dmri.training.published import fitting, thesis
 from sbi_dmri.training.published.maf import MaskedAutoregressive
 from sbi_dmri.training.published.thesis import ThesisMaf
+from tests.training.shortcuts import cut_training_short
 
 
 def _order_of_rows(n):
@@ -69,23 +71,38 @@ def test_draws_follow_the_density_on_a_narrower_prior():
     for made in maf.transform._transforms[::2]:
         made.autoregressive_net.final_layer.bias[::2] = 0.9  # scales above 1, so that little mass leaks
         made.autoregressive_net.final_layer.bias[1::2] = 0.02 * torch.arange(5)
-    u = torch.quasirandom.SobolEngine(5, scramble=True, seed=0).draw(2**16)
-    density = maf.log_prob(u, context.expand(len(u), -1)).exp()
-    assert density.mean() == pytest.approx(1, abs=0.05)
+    # Importance sampling, since few uniform points would fall where the density is.
+    proposal = stats.truncnorm(-2.5, 2.5, loc=0.5, scale=0.2)
+    points = proposal.ppf(stats.qmc.Sobol(5, rng=np.random.default_rng(0)).random(2**15))
+    u = torch.tensor(points, dtype=torch.float32)
+    weights = maf.log_prob(u, context.expand(len(u), -1)).exp().numpy() / proposal.pdf(points).prod(1)
+    assert weights.mean() == pytest.approx(1, abs=0.05)
     draws = maf.sample(context, torch.rand(1, 10_000, 2, 5))[0]
-    np.testing.assert_allclose(draws.mean(0), density @ u / density.sum(), atol=0.01)
+    np.testing.assert_allclose(draws.mean(0), weights @ points / weights.sum(), atol=0.01)
 
 
-def test_a_short_run_of_the_recipe_is_stored_and_reads_signals(command, tmp_path):
-    small = ("closed_form_size=20000", "max_epochs=8", "steps=5", "check_size=100", "batch_size=32")
-    settings = ("recipe=thesis", "protocol=hcp_mgh", f"out={tmp_path / 'run'}", *(f"trainer.{s}" for s in small))
-    status, _, messages = command("train", *settings)
+def _short_run(command, out, closed_forms, epochs):
+    small = (f"closed_form_size={closed_forms}", f"max_epochs={epochs}", "steps=5", "check_size=100", "batch_size=32")
+    status, _, messages = command(
+        "train", "recipe=thesis", "protocol=hcp_mgh", f"out={out}", *(f"trainer.{s}" for s in small)
+    )
     assert status == 0 and "published recipe ignores noise" in messages
-    made = simulate(Protocol.named("hcp_mgh"), "sandi", 200, snr=1000)
-    draws = fit(made.signal, made.protocol, posterior=load_posterior(tmp_path / "run"), sigma=made.sigma).samples(30)
-    assert np.corrcoef(draws["f_n"].mean(1), made.truth["f_n"])[0, 1] > 0.6
-    corners = load_posterior(tmp_path / "run")._inner.network.joint.corners
+    return load_posterior(out)
+
+
+def test_a_run_of_the_recipe_stores_the_priors_corners(command, tmp_path, monkeypatch):
+    cut_training_short(monkeypatch)
+    corners = _short_run(command, tmp_path, closed_forms=500, epochs=1)._inner.network.joint.corners
     np.testing.assert_allclose(corners, [[0, 0, 0], [1, 1750 / 2450, 0.99]], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_short_run_of_the_recipe_reads_signals(command, tmp_path, monkeypatch):
+    cut_training_short(monkeypatch)
+    posterior = _short_run(command, tmp_path, closed_forms=20_000, epochs=3)
+    made = simulate(Protocol.named("hcp_mgh"), "sandi", 200, snr=1000)
+    draws = fit(made.signal, made.protocol, posterior=posterior, sigma=made.sigma).samples(30)
+    assert np.corrcoef(draws["f_n"].mean(1), made.truth["f_n"])[0, 1] > 0.6
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from sbi_dmri.training.calibration import calibrate, miscalibrated
 from sbi_dmri.training.config import TrainerConfig
 
 PROTOCOL = Protocol.named("coelho_sde")
-SHORT = TrainerConfig(steps=100, batch_size=32, reuse=2, check_size=100)
+SHORT = TrainerConfig(steps=25, batch_size=32, round_size=4, reuse=2, check_size=100)
 
 
 def untrained(protocol=PROTOCOL, noise=None, summary="invariants", flow=None, model="noddi", **settings):
@@ -28,13 +28,13 @@ def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypat
 
     def interrupt(step, _):
         steps.append(step)
-        if steps == [32, 64]:
+        if steps == [8, 16]:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         loop.train(untrained(), SHORT, tmp_path / "state", interrupt)
     resumed = loop.train(untrained(), SHORT, tmp_path / "state", interrupt)
-    assert steps == [32, 64, 96, 100]
+    assert steps == [8, 16, 24, 25]
     assert checkpoint.digest(resumed) == checkpoint.digest(loop.train(untrained(), SHORT))
 
 
@@ -77,21 +77,13 @@ def test_a_damaged_cache_entry_is_replaced(tmp_path, monkeypatch):
     assert (obtain()[2], obtain()[2]) == (False, True)
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_train_once(command, tmp_path):
     command("simulate", "--model", "noddi", "--protocol", "coelho_sde", "-n", 5, "--out", tmp_path / "scan")
-    arguments = [
-        "fit",
-        tmp_path / "scan/dwi.nii.gz",
-        "--model",
-        "noddi",
-        "--train-steps",
-        "100",
-        "--threads",
-        "1",
-        "--no-report",
-    ]
+    options = ("--model", "noddi", "--train-steps", "20", "--threads", "1", "--no-report")
+    arguments = ["fit", tmp_path / "scan/dwi.nii.gz", *options]
     environment = os.environ | {"SBI_DMRI_CACHE": str(tmp_path / "cache")}
-    runs = [
+    processes = [
         subprocess.Popen(
             [sys.executable, "-m", "sbi_dmri", *arguments, "--out", tmp_path / name],
             env=environment,
@@ -100,7 +92,7 @@ def test_two_runs_at_once_train_once(command, tmp_path):
         )
         for name in "ab"
     ]
-    messages = "".join(run.communicate()[1] for run in runs)
-    assert [run.returncode for run in runs] == [0, 0]
+    messages = "".join(run.communicate()[1] for run in processes)
+    assert [run.returncode for run in processes] == [0, 0]
     assert messages.count("one is trained now") == messages.count("Using the cached") == 1
     assert (tmp_path / "a/ndi.nii.gz").read_bytes() == (tmp_path / "b/ndi.nii.gz").read_bytes()
