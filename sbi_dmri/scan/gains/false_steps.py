@@ -5,78 +5,121 @@ decides, since a gain scales it too.
 """
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sbi_dmri.acquisition.protocol import Protocol
-from sbi_dmri.scan.gains.course import Course, Step, find_course, likely_starts
+from sbi_dmri.scan.gains.change_points import Course, Step, likely_starts
+from sbi_dmri.scan.gains.course import find_course
 from sbi_dmri.scan.gains.levels import Levels
-from sbi_dmri.scan.noise import estimate_sigma
+from sbi_dmri.scan.gains.noise_level import noise_level
 
-LIKE_A_DROPOUT = 0.15  # in ln gain
-_USUAL_BETWEEN_SERIES = 0.4  # in ln gain; where a series starts, a smaller step is likelier than lost references
-_FEW = 8  # volumes
-_MOST_STEPS = 6
+# All judgement.
+_LEAST_SUSPECT = 0.15  # in ln gain; a smaller step is not put down to a dropout
+_LEAST_SUSPECT_AT_B0 = 0.4  # the same where a series is likely to start, since gains often change there
+_DROPOUT_LENGTH = 8  # volumes beside a step that may have dropped out
+_MOST_CHECKED = 6  # steps; each costs new fits
+
+
+class DoubtfulStep(NamedTuple):
+    """A step that was rejected but may yet be true, and a dark reference that it rests on."""
+
+    step: Step
+    dark_volume: int
 
 
 def checked_course(
     signal: np.ndarray, protocol: Protocol, files: Collection[int], known: Collection[int]
-) -> tuple[Course, list[tuple[Step, int]]]:
-    """The course of `signal` [voxels, volumes]; and rejected steps that may yet be true, each with a dark volume."""
-    levels, starts, doubts = Levels.of(signal, protocol), likely_starts(protocol.is_b0), []
+) -> tuple[Course, list[DoubtfulStep]]:
+    """The course of `signal` [voxels, volumes] without false steps. For `files` and `known`, see `find_course`."""
+    course, doubts = _course_without_dark_volumes(signal, protocol, files, known)
+    steps = []
+    for step in course.steps:
+        dark = _dark_witness(step)
+        if dark is None or _noise_steps_too(step, signal, protocol):
+            steps.append(step)
+        else:
+            doubts.append(DoubtfulStep(step, dark))
+    return replace(course, steps=tuple(steps)), doubts
+
+
+def _course_without_dark_volumes(
+    signal: np.ndarray, protocol: Protocol, files: Collection[int], known: Collection[int]
+) -> tuple[Course, list[DoubtfulStep]]:
+    """For each large step, fit again without the dark volumes beside it, and keep that fit if the noise prefers it."""
+    levels = Levels.of(signal, protocol)
     course = find_course(levels, protocol, files, known)
-    for step in sorted(course.steps, key=lambda step: step.volume in starts)[:_MOST_STEPS]:
-        least = _USUAL_BETWEEN_SERIES if step.volume in starts else LIKE_A_DROPOUT
-        if abs(step.size) < least or step.volume not in {s.volume for s in course.steps} - {*files, *known}:
+    starts = likely_starts(protocol.is_b0)
+    doubts = []
+    for step in course.steps[:_MOST_CHECKED]:
+        at_start = step.volume in starts
+        is_large = abs(step.size) >= (_LEAST_SUSPECT_AT_B0 if at_start else _LEAST_SUSPECT)
+        remains = any(other.volume == step.volume for other in course.steps)
+        if not (is_large and remains) or step.volume in {*files, *known}:
             continue
-        for dark in _dark_volumes(step, protocol):
-            if np.isnan((spared := levels.without(dark)).values[protocol.is_b0]).all():
+        for dark in _possible_dropouts(step, protocol):
+            rest = levels.without(dark)
+            if np.isnan(rest.values[protocol.is_b0]).all():
                 continue
-            rival = find_course(spared, protocol, files, known)
-            if len(rival.steps) < len(course.steps) and (
-                _rises(spared, course, protocol) > _rises(spared, rival, protocol)
-                or _noise_prefers(rival, course, signal, protocol, spared)
-            ):
-                course, levels = rival, spared
-                doubts += [(step, int(np.argmax(dark & protocol.is_b0)))] * (step.volume in starts)
+            rival = find_course(rest, protocol, files, known)
+            if len(rival.steps) < len(course.steps) and _noise_prefers(rival, course, signal, protocol, rest):
+                course = rival
+                levels = rest
+                if at_start:
+                    doubts.append(DoubtfulStep(step, int(np.argmax(dark & protocol.is_b0))))
                 break
     return course, doubts
 
 
-def _dark_volumes(step: Step, protocol: Protocol) -> Iterator[np.ndarray]:
-    """The sets on its dark side that a step could rest on, [volumes]."""
+def _possible_dropouts(step: Step, protocol: Protocol) -> Iterator[np.ndarray]:
+    """The sets of volumes on its dark side whose loss could have made a step, each [volumes]."""
     offsets = np.arange(len(protocol)) - step.volume
     distances = offsets if step.size < 0 else -1 - offsets
-    near, references = (distances >= 0) & (distances < _FEW), (distances >= 0) & protocol.is_b0
+    on_dark_side = distances >= 0
+    near = on_dark_side & (distances < _DROPOUT_LENGTH)
+    references = on_dark_side & protocol.is_b0
     if (near & ~protocol.is_b0).any():
         yield near & ~protocol.is_b0
     if (near & protocol.is_b0).any():
         yield near
-    elif references.any() and np.ptp(np.flatnonzero(references)) < _FEW:
+    elif references.any() and np.ptp(np.flatnonzero(references)) < _DROPOUT_LENGTH:
         yield references
 
 
-def _rises(levels: Levels, course: Course, protocol: Protocol) -> bool:
-    """Whether the mended signal would rise with b, which diffusion cannot do."""
-    mended = levels.values - course.log_gains
-    shells = [shell.volumes for shell in sorted(protocol.shells, key=lambda shell: shell.b)]
-    means = [np.nanmean(mended[part]) for part in (protocol.is_b0, *shells) if not np.isnan(mended[part]).all()]
-    return bool((np.diff(means) > LIKE_A_DROPOUT / 2).any())
-
-
 def _noise_prefers(rival: Course, course: Course, signal: np.ndarray, protocol: Protocol, levels: Levels) -> bool:
-    """Whether σ is more even under the `rival`, between the volumes that the two courses would scale apart."""
-    weighted, gaps = ~protocol.is_b0 & ~np.isnan(levels.values), course.log_gains - rival.log_gains
+    """The courses scale two sets of weighted volumes apart by a gap, in ln gain. Once the `rival` is divided out, their
+    ln σ differ by 0 if it is right, and by that gap if `course` is. The nearer wins."""
+    weighted = ~protocol.is_b0 & ~np.isnan(levels.values)
     if not weighted.any():
         return False
-    if (gap := np.ptp(gaps[weighted])) < LIKE_A_DROPOUT / 2:
+    disagreement = course.log_gains - rival.log_gains
+    gap = np.ptp(disagreement[weighted])
+    if gap < _LEAST_SUSPECT / 2:
         return False
-    high, sigmas = gaps > gaps[weighted].min() + gap / 2, []
-    for side in (weighted & ~high, weighted & high):
-        volumes = np.concatenate([np.flatnonzero(protocol.is_b0)[:1], np.flatnonzero(side)])
-        values = signal[:, volumes] / np.exp(rival.log_gains[volumes])
-        estimate = estimate_sigma(values, protocol.take(volumes), np.ones(len(signal), bool))
-        if estimate is None or not np.median(estimate.sigma) > 0:
-            return False
-        sigmas.append(np.median(estimate.sigma))
-    return bool(abs(np.log(sigmas[1] / sigmas[0])) < gap / 2)
+    is_high = disagreement > disagreement[weighted].min() + gap / 2
+    mended = signal / np.exp(rival.log_gains)
+    reference = np.argmax(protocol.is_b0)
+    low, high = (
+        noise_level(mended, protocol, np.r_[reference, np.flatnonzero(weighted & side)], rough=True)
+        for side in (~is_high, is_high)
+    )
+    return low is not None and high is not None and bool(abs(np.log(high.sigma / low.sigma)) < gap / 2)
+
+
+def _dark_witness(step: Step) -> int | None:
+    """The one volume that a large step rests on, if that lies on its dark side."""
+    if step.witness is None or abs(step.size) < _LEAST_SUSPECT:
+        return None
+    on_bright_side = (step.witness >= step.volume) == (step.size > 0)
+    return None if on_bright_side else step.witness
+
+
+def _noise_steps_too(step: Step, signal: np.ndarray, protocol: Protocol) -> bool:
+    """Whether the change of ln σ across a step is known, and nearer to its size than to 0."""
+    sides = np.split(np.arange(len(protocol)), [step.volume])
+    if not all(protocol.is_b0[side].any() for side in sides):
+        return False
+    before, after = (noise_level(signal, protocol, side) for side in sides)
+    return before is not None and after is not None and bool(np.log(after.sigma / before.sigma) / step.size > 0.5)
