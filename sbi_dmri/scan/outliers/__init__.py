@@ -1,9 +1,11 @@
 """Spikes, dropouts and other samples that are set aside."""
 
-from sbi_dmri.scan.outliers.dropouts import grid_positions, without_local_dropouts
+from sbi_dmri.scan.outliers.dropouts import without_local_dropouts
 from sbi_dmri.scan.outliers.lone_reference import check_lone_reference
-from sbi_dmri.scan.outliers.setting_aside import RaisedFloor, allow_for_outliers, set_aside_outliers, widened
+from sbi_dmri.scan.outliers.patches import grid_positions
+from sbi_dmri.scan.outliers.setting_aside import set_aside_outliers
 from sbi_dmri.scan.outliers.spikes import remove_spikes
+from sbi_dmri.scan.outliers.widening import RaisedFloor, allow_for_outliers, widened
 
 __all__ = [
     "RaisedFloor",

@@ -1,35 +1,45 @@
 """Volumes, slices and patches of a slice whose signal has dropped out.
 
 A mean over voxels is a diffusion signal too, with far less noise. So the means of the whole volume, of each slice and
-of each patch are tested against their other volumes, by the generalised extreme Studentized deviate (Rosner 1983).
-A volume that fails anywhere in a slice is then looked at patch by patch, so that sound parts of the slice are kept.
+of each patch are tested against their other volumes, by the test in `esd`. A volume that fails anywhere in a slice is
+then looked at patch by patch, so that sound parts of the slice are kept.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from sbi_dmri._runtime.cores import side_by_side
-from sbi_dmri.scan.grids import is_table
 from sbi_dmri.scan.interpolation import Group, filled, testable_groups
+from sbi_dmri.scan.outliers.esd import outlying
+from sbi_dmri.scan.outliers.patches import PATCH_WIDTH, Means, grid_positions, label_patches, means_by_label
 from sbi_dmri.scan.scan import Scan
-from sbi_dmri.scan.signal import blocks
 
-FALSE_ALARMS = 1e-3  # for each kind of test, over a whole scan
+# All of these are judgement.
 # The least change that counts, as a share of the expected signal. Motion and pulsation give smaller ones in any scan.
-LEAST_IN_SLICE, LEAST_IN_PATCH = 0.07, 0.3
-_ALWAYS_ENOUGH = 0.6  # whatever the leeway
-_JITTER = 0.003  # of the signal; no mean is steadier, however many voxels it has
-_PATCH, _FEWEST_IN_PATCH, _FEWEST_IN_SLICE = 4, 6, 60  # voxels: across a patch, and to be tested
-_CLIP = (-0.3, 1.7)  # of S₀, so that one wild sample does not condemn its patch
-_AFTER_PEELING = 8  # noise has at most so many times the variance that is left without its worst third
-_QUIET, _NOISE_RANGE = 0.1, 1.5  # a share of the patches; how many times their variance the typical noise may have
-_NEARLY_ALL = 0.8  # of the voxels
-_SHARED_DOF = 8  # what the typical variance of all rows adds to the knowledge of one row's
+_LEAST_IN_SLICE = 0.07
+_LEAST_IN_PATCH = 0.3
+_ALWAYS_ENOUGH = 0.6  # whatever a volume's leeway
+_FEWEST_IN_SLICE = 60  # voxels, for it to be tested
+_FEWEST_IN_PATCH = 6
+
+# The typical noise.
+_NOISE_SAMPLE = 300  # patches
+_QUIET_SHARE = 0.1  # of the patches
+_MOST_OVER_QUIET = 1.5  # times the variance that those imply
+
+# Which patches of a suspect slice are affected.
+_CONFIRMED = 2.5  # standard errors: a one-sided level of 0.6%
+_LEAST_IN_SOUND_SLICE = _LEAST_IN_PATCH / 2  # the least change, where only some patch has failed
+_FEWEST_FOR_DEPTH = 4  # confirmed patches, to tell the depth of the loss
+_WIDESPREAD = 0.75  # of the patches; if so many share in a slice's change, all of them go
+_SHARE_OF_CHANGE = 1 / 3  # of the slice's change, for a patch to share in it
+
+_LARGE_SLICE = 0.25  # of the largest's voxels, for a slice to have a say in the choice of axis
+_OTHER_AXIS = 2  # times as deep a loss as across the last axis, for slices to lie across another
+_LOCAL = 0.8  # of the voxels; a dropout in more cannot be told from a gain
 _MANY_PATCHES = 2000  # enough to be worth threads
-_SUMMED_AT_ONCE = 16  # blocks; their sums wait to be added in order, so that threads change no rounding
-_CONFIRMED, _FEWEST_CONFIRMED = 2.5, 4  # standard errors, for a patch of a slice that is known to be faulty; patches
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,178 +55,137 @@ class Dropouts:
         """Of volumes, for each voxel."""
         return self.marked.sum(1)[self.patch]
 
-
-@dataclass(frozen=True, eq=False)
-class _Means:
-    """`signal` is [sets of voxels, volumes], and `counts` their sizes."""
-
-    signal: np.ndarray
-    counts: np.ndarray
-
-    def merged(self, labels: np.ndarray) -> "_Means":
-        counts = np.bincount(labels, self.counts)
-        weights = sparse.csr_array((self.counts / np.maximum(counts[labels], 1), (labels, np.arange(len(labels)))))
-        return _Means(weights @ self.signal, counts)
+    def at(self, rows: np.ndarray) -> np.ndarray:
+        """[rows, volumes]."""
+        return self.marked[self.patch[rows]]
 
 
-def grid_positions(mask: np.ndarray) -> np.ndarray:
-    """[3, voxels]. A table of voxels is one slice, a patch wide."""
-    if is_table(mask.shape):
-        return np.stack([*np.divmod(np.flatnonzero(mask), _PATCH), np.zeros(mask.sum(), int)]).astype(np.int32)
-    return np.array(np.nonzero(mask.reshape(*mask.shape[:2], -1)), np.int32)
-
-
-def find_dropouts(scan: Scan, parts: list[Group]) -> Dropouts:
+def find_dropouts(scan: Scan, groups: list[Group]) -> Dropouts:
     positions = grid_positions(scan.mask)
     extent = np.ptp(positions, axis=1) + 1
-    axis = 2 if extent.min() > 1 else 2 - int(np.argmin(extent[::-1]))
-    patch, slice_of = _patches(positions, axis)
-    others = [] if extent.min() < 2 * _PATCH else [0, 1]
-    patches, *across = _means(scan, [patch, *positions[others]])
-    # Slices are nearly always across the last axis. Across any other, a lost slice is only a faint line.
-    depths = [_deepest(means, parts) for means in (patches.merged(slice_of), *across)] if across else [0]
-    if max(depths) > 2 * depths[0] + LEAST_IN_SLICE:
-        axis = others[int(np.argmax(depths[1:]))]
-        patch, slice_of = _patches(positions, axis)
-        (patches,) = _means(scan, [patch])
+    flat_axes = np.flatnonzero(extent == 1)
+    axis = int(flat_axes[-1]) if len(flat_axes) else 2
+    other_axes = [0, 1] if extent.min() >= 2 * PATCH_WIDTH else []
+    patch, slice_of = label_patches(positions, axis)
+    patches, *other_slices = means_by_label(scan, [patch, *positions[other_axes]])
+    if other_axes:
+        # Slices are nearly always across the last axis. Across any but their own, a lost one is only a faint line.
+        losses = [_deepest_loss(slices, groups) for slices in other_slices]
+        if max(losses) > _OTHER_AXIS * _deepest_loss(patches.merged(slice_of), groups) + _LEAST_IN_SLICE:
+            axis = other_axes[int(np.argmax(losses))]
+            patch, slice_of = label_patches(positions, axis)
+            (patches,) = means_by_label(scan, [patch])
     marked = np.zeros(patches.signal.shape, bool)
 
     def mark(group: Group) -> None:
-        marked[:, group.volumes] = _in_group(patches, slice_of, group, len(scan.protocol))
+        of_group = Means(patches.signal[:, group.volumes].astype(float), patches.counts)
+        marked[:, group.volumes] = _dropouts_in_group(of_group, slice_of, group, len(scan.protocol))
 
-    side_by_side(mark, parts, are_large=len(marked) > _MANY_PATCHES)
+    side_by_side(mark, groups, are_large=len(marked) > _MANY_PATCHES)
     return Dropouts(marked, patch, axis)
 
 
 def without_local_dropouts(scan: Scan, rows: np.ndarray) -> np.ndarray | None:
     """The signal of `rows`, with those deep losses filled in that spare part of the image; None if there are none."""
-    if not (parts := testable_groups(scan.protocol)):
+    groups = testable_groups(scan.protocol)
+    if not groups:
         return None
-    dropouts, sample = find_dropouts(scan, parts), scan.signal[rows]
-    marked = dropouts.marked[dropouts.patch[rows]]
-    expected = filled(sample, marked, parts)
-    is_deep = _change((sample * marked).sum(0), (expected * marked).sum(0)) < -LEAST_IN_PATCH
-    local = marked & is_deep & (marked.mean(0) < _NEARLY_ALL)
+    marked = find_dropouts(scan, groups).at(rows)
+    sample = scan.signal[rows]
+    expected = filled(sample, marked, groups)
+    is_deep = _relative_change((sample * marked).sum(0), (expected * marked).sum(0)) < -_LEAST_IN_PATCH
+    local = marked & is_deep & (marked.mean(0) < _LOCAL)
     return np.where(local, expected, sample) if local.any() else None
 
 
-def outlying(values: np.ndarray, group: Group, least_variance: np.ndarray, tests: int, most: int) -> np.ndarray:
-    """Which `values` [rows, volumes] are outliers: up to `most` a row, and all before the last that is significant."""
-    limit = -special.stdtrit(
-        max(group.dof - most, 0) + 2 * _SHARED_DOF * group.is_reference + _SHARED_DOF, FALSE_ALARMS / tests
-    )
-    marked = np.zeros(values.shape, bool)
-    scores = np.abs(values @ group.precision / np.sqrt(np.diag(group.precision))).max(1, initial=0)
-    for rows in blocks(np.flatnonzero(scores > 0.7 * limit * np.sqrt(least_variance)), 256):
-        taken, residuals, variances = group.peel(values[rows], most)
-        significant = residuals**2 > limit**2 * np.maximum(variances, least_variance[rows, None])
-        marked[rows[:, None], taken] = np.logical_or.accumulate(significant[:, ::-1], 1)[:, ::-1]
+def _dropouts_in_group(patches: Means, slice_of: np.ndarray, group: Group, n_volumes: int) -> np.ndarray:
+    """[patches, the group's volumes]. `n_volumes` counts those of the whole scan, which share the false alarms."""
+
+    def outlying_changes(means: Means, variance: float, least: float, fewest: int) -> np.ndarray:
+        """The relative change of each mean that is significant and large enough, and 0 elsewhere."""
+        least_variance = np.where(means.counts >= fewest, variance / np.maximum(means.counts, 1), np.inf)
+        significant = outlying(means.signal, group, least_variance, len(means.counts) * n_volumes, group.most_lost)
+        change = _relative_change(means.signal, group.filled(means.signal, significant))
+        is_large = np.abs(change) > np.minimum(least * group.leeway, _ALWAYS_ENOUGH)
+        return np.where(significant & is_large, change, 0)
+
+    slices = patches.merged(slice_of)
+    whole = slices.merged(np.zeros(len(slices.counts), int))
+    # Whole volumes go first, since they would inflate the typical variance.
+    in_whole = outlying_changes(whole, 0, _LEAST_IN_SLICE, _FEWEST_IN_SLICE)[0] != 0
+    variance = _typical_variance(patches, in_whole, group)
+    in_slices = outlying_changes(slices, variance, _LEAST_IN_SLICE, _FEWEST_IN_SLICE) != 0
+    in_patches = outlying_changes(patches, variance, _LEAST_IN_PATCH, _FEWEST_IN_PATCH) < 0
+
+    faulty = in_slices | in_whole  # [slices, volumes], as is `suspect`
+    suspect = faulty.copy()
+    failed_patches, failed_volumes = np.nonzero(in_patches)
+    suspect[slice_of[failed_patches], failed_volumes] = True
+    marked = np.zeros(patches.signal.shape, bool)
+    for index in np.flatnonzero(suspect.any(1) & ~suspect.all(1)):
+        rows = np.flatnonzero((slice_of == index) & (patches.counts > 0))
+        if len(rows):
+            of_slice = Means(patches.signal[rows], patches.counts[rows])
+            marked[np.ix_(rows, suspect[index])] = _affected(of_slice, suspect[index], faulty[index], group, variance)
     return marked
 
 
-def _in_group(patches: _Means, slice_of: np.ndarray, group: Group, n_volumes: int) -> np.ndarray:
-    values, counts = patches.signal[:, group.volumes].astype(float), patches.counts
-    slices = _Means(values, counts).merged(slice_of)
-    whole = slices.merged(np.zeros(len(slices.counts), int))
+def _affected(patches: Means, suspect: np.ndarray, faulty: np.ndarray, group: Group, variance: float) -> np.ndarray:
+    """Which patches of one slice are affected in its `suspect` volumes, [patches, suspect volumes].
 
-    def failing(means: _Means, variance: float, least: float, fewest: int) -> np.ndarray:
-        """The relative change of each outlier, and 0 elsewhere."""
-        tests = len(means.counts) * n_volumes
-        least_variance = np.where(means.counts >= fewest, variance / np.maximum(means.counts, 1), np.inf)
-        least_variance = least_variance + (_JITTER * means.signal.mean(1)) ** 2
-        marked = outlying(means.signal, group, least_variance, tests, group.most_lost)
-        change = _change(means.signal, group.filled(means.signal, marked))
-        return np.where(marked & (np.abs(change) > np.minimum(least * group.leeway, _ALWAYS_ENOUGH)), change, 0)
-
-    # Whole volumes go first: they would inflate the typical variance, which shows how far neighbours share their noise.
-    in_whole = failing(whole, 0, LEAST_IN_SLICE, _FEWEST_IN_SLICE)[0] != 0
-    mended = group.filled(values, np.broadcast_to(in_whole, values.shape)) if in_whole.any() else values
-    variance = _typical_variance(mended, counts, group)
-    in_slices = failing(slices, variance, LEAST_IN_SLICE, _FEWEST_IN_SLICE) != 0
-    in_patches = failing(_Means(values, counts), variance, LEAST_IN_PATCH, _FEWEST_IN_PATCH) < 0
-    suspect = in_slices | in_whole * (len(slices.counts) > 1)
-    np.logical_or.at(suspect, slice_of[in_patches.any(1)], in_patches[in_patches.any(1)])
-
-    marked = np.zeros(values.shape, bool)
-    for index in np.flatnonzero(suspect.any(1) & ~suspect.all(1)):
-        rows, volumes = np.flatnonzero((slice_of == index) & (counts > 0)), suspect[index]
-        if not len(rows):
-            continue
-        expected = group.filled(values[rows], np.broadcast_to(volumes, (len(rows), len(volumes))))
-        gap, change = (values[rows] - expected)[:, volumes], _change(values[rows], expected)[:, volumes]
-        spread = np.maximum(group.variance(expected), variance / counts[rows])[:, None]
-        error = np.sqrt(spread * np.diag(np.linalg.inv(group.precision[np.ix_(volumes, volumes)])))
-        overall = _change(counts[rows] @ values[rows], counts[rows] @ expected)[volumes]
-        # Where the slice as a whole is sound, only a deep loss counts.
-        is_faulty = (in_slices[index] | in_whole)[volumes]
-        sign, least = (
-            np.where(is_faulty & (overall > 0), 1, -1),
-            np.where(is_faulty, LEAST_IN_SLICE, LEAST_IN_PATCH / 2),
-        )
-        confirmed = (sign * gap > _CONFIRMED * error) & (sign * change > least * group.leeway[volumes])
-        # A faint patch proves nothing by itself, and goes with whichever it is nearer: the lost part, or the sound.
-        depth = (sign * change * confirmed).sum(0) / np.maximum(confirmed.sum(0), 1)
-        is_deep = (confirmed.sum(0) >= _FEWEST_CONFIRMED) & (depth > LEAST_IN_PATCH)
-        confirmed |= is_deep & (sign * change > depth / 2)
-        widespread = np.quantile(sign * change, 0.25, axis=0) > np.maximum(np.abs(overall), LEAST_IN_SLICE) / 3
-        marked[np.ix_(rows, volumes)] = confirmed | (is_faulty & widespread)
-    return marked | in_patches
-
-
-def _typical_variance(patches: np.ndarray, counts: np.ndarray, group: Group) -> float:
-    """That of a patch's mean, times its count.
-
-    Where most patches have lost something, it is read from what is left. Where most hold sharper detail than the
-    directions resolve, it is read from the quietest, as a quantile of χ².
+    In the `faulty` volumes the slice has failed as a whole, and may be too bright. In the others only some patch has.
     """
+    values, counts = patches.signal, patches.counts
+    faulty = faulty[suspect]
+    expected = _predicted(values, suspect, group)
+    noise = np.maximum(group.variance(expected), variance / counts)
+    error = np.sqrt(noise[:, None] * np.diag(np.linalg.inv(group.precision[np.ix_(suspect, suspect)])))
+    of_slice = _relative_change(counts @ values, counts @ expected)[suspect]
+    # From here on, changes are positive in the direction of the fault.
+    sign = np.where(faulty & (of_slice > 0), 1, -1)
+    residual = sign * (values - expected)[:, suspect]
+    change = sign * _relative_change(values, expected)[:, suspect]
+
+    least = np.where(faulty, _LEAST_IN_SLICE, _LEAST_IN_SOUND_SLICE) * group.leeway[suspect]
+    confirmed = (residual > _CONFIRMED * error) & (change > least)
+    # A patch with too little signal to be confirmed goes with whichever it is nearer: the lost part, or the sound.
+    depth = (change * confirmed).sum(0) / np.maximum(confirmed.sum(0), 1)
+    is_deep = (confirmed.sum(0) >= _FEWEST_FOR_DEPTH) & (depth > _LEAST_IN_PATCH)
+    nearer_to_lost = is_deep & (change > depth / 2)
+    in_most_patches = np.quantile(change, 1 - _WIDESPREAD, axis=0)
+    is_widespread = in_most_patches > _SHARE_OF_CHANGE * np.maximum(np.abs(of_slice), _LEAST_IN_SLICE)
+    return confirmed | nearer_to_lost | (faulty & is_widespread)
+
+
+def _typical_variance(patches: Means, lost: np.ndarray, group: Group) -> float:
+    """That of a patch's mean times its count, which includes the noise that neighbours share; without `lost` volumes.
+
+    It is the median over patches, unless most hold dropouts, or sharper detail than the directions resolve. The
+    quietest patches then bound it, as a quantile of χ².
+    """
+    counts = patches.counts
     full = np.flatnonzero(counts >= np.median(counts[counts > 0]))
-    rows = full[:: len(full) // 300 + 1]
-    variances = [group.variance(patches[rows])]
-    if not group.is_reference:
-        variances.append(_AFTER_PEELING * group.peel(patches[rows], group.most_lost)[2][:, -1])
-    quiet = np.quantile(variances[0] * counts[rows], _QUIET) * group.dof / special.chdtri(group.dof, 1 - _QUIET)
-    return float(min(_NOISE_RANGE * quiet, *(np.median(variance * counts[rows]) for variance in variances)))
+    rows = full[:: len(full) // _NOISE_SAMPLE + 1]
+    variances = group.variance(_predicted(patches.signal[rows], lost, group)) * counts[rows]
+    from_quiet = np.quantile(variances, _QUIET_SHARE) * group.dof / special.chdtri(group.dof, 1 - _QUIET_SHARE)
+    return float(min(_MOST_OVER_QUIET * from_quiet, np.median(variances)))
 
 
-def _change(values: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def _predicted(values: np.ndarray, volumes: np.ndarray, group: Group) -> np.ndarray:
+    """`values` [rows, volumes], with the marked `volumes` predicted from the others in every row."""
+    return group.filled(values, np.broadcast_to(volumes, values.shape))
+
+
+def _relative_change(values: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return np.divide(values - expected, expected, out=np.zeros(values.shape), where=expected > 0)
 
 
-def _deepest(slices: _Means, parts: list[Group]) -> float:
+def _deepest_loss(slices: Means, groups: list[Group]) -> float:
     """The largest share of its signal that any large slice lacks in any volume."""
-    signal = slices.signal[slices.counts >= max(_FEWEST_IN_SLICE, slices.counts.max() / 4)]
-    depths = []
-    for group in parts:
+    signal = slices.signal[slices.counts >= max(_FEWEST_IN_SLICE, _LARGE_SLICE * slices.counts.max())]
+    losses = []
+    for group in groups:
         values = signal[:, group.volumes]
-        depths.append(-_change(values, values - values @ group.precision / np.diag(group.precision)).min(initial=0))
-    return float(max(depths))
-
-
-def _patches(positions: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each voxel's patch, and each patch's slice."""
-    cells = positions // np.where(np.arange(3) == axis, 1, _PATCH).astype(np.int32)[:, None]
-    places = np.ravel_multi_index(tuple(cells), shape := tuple(cells.max(1) + 1))
-    occupied = np.bincount(places) > 0
-    return (np.cumsum(occupied, dtype=np.int32) - 1)[places], np.unravel_index(np.flatnonzero(occupied), shape)[axis]
-
-
-def _means(scan: Scan, labellings: list[np.ndarray]) -> list[_Means]:
-    """Over the usable voxels of each label, in one pass."""
-    starts = np.cumsum([0, *(labels.max() + 1 for labels in labellings)])
-    totals, counts = np.zeros((starts[-1], len(scan.protocol)), np.float32), np.zeros(starts[-1])
-
-    def summed(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        labels = np.column_stack([labels[rows] + start for labels, start in zip(labellings, starts, strict=False)])
-        present, index = np.unique(labels.ravel(), return_inverse=True)
-        members = (np.ones(len(index), np.float32), index, np.arange(0, len(index) + 1, len(labellings)))
-        block, s0 = scan.signal[rows], scan.s0[rows, None]
-        np.maximum(np.minimum(block, _CLIP[1] * s0, out=block), _CLIP[0] * s0, out=block)
-        return present, sparse.csc_array(members, (len(present), len(rows))) @ block, np.bincount(index)
-
-    parts = blocks(np.flatnonzero(scan.usable), 4096)
-    for first in range(0, len(parts), _SUMMED_AT_ONCE):
-        for present, sums, sizes in side_by_side(summed, parts[first : first + _SUMMED_AT_ONCE]):
-            totals[present] += sums
-            counts[present] += sizes
-    totals /= np.maximum(counts, 1)[:, None]
-    return [_Means(*pair) for pair in zip(np.split(totals, starts[1:-1]), np.split(counts, starts[1:-1]), strict=True)]
+        left_out = values - values @ group.precision / np.diag(group.precision)
+        losses.append(-_relative_change(values, left_out).min(initial=0))
+    return float(max(losses))

@@ -5,27 +5,32 @@ import numpy as np
 from sbi_dmri.findings import Finding
 from sbi_dmri.scan.scan import Scan, Settings
 
-_RISE, _ERRORS = 1.1, 4.0  # the lowest shell's mean over S₀; and their difference over that shell's scatter
-_SHARE, _FEWEST = 0.01, 10  # of the voxels that are looked at; voxels. Motion at the brain's edge gives fewer
-_LOOKED_AT = 20_000
+# All judgement.
+_SAMPLE = 20_000  # voxels
+_FEWEST_DIRECTIONS = 6  # for a shell's mean not to depend on which they are
+_ISOTROPIC_SHARE = 0.25  # of the voxels; the steadiest are isotropic, so their scatter within a shell is the noise
+_DARKER = 4.0  # σ, by which S₀ lies below the lowest shell's mean
+_LEAST_SHARE = 0.01  # of the voxels; motion at the brain's edge darkens fewer
+_FEWEST_DARK = 10  # voxels
 
 
 def check_lone_reference(scan: Scan, settings: Settings) -> Scan:
     """Only a deep loss shows: one that leaves the reference darker than a weighted volume."""
-    protocol, rows = scan.protocol, scan.sample(_LOOKED_AT)
-    first = next(index for index, volumes in enumerate(protocol.echo_references) if len(volumes))
-    shells = [shell for shell in protocol.shells if protocol.echo_of(shell) == first and len(shell) >= 6]
-    if len(protocol.reference_groups[0]) > 1 or not shells or any(f.code == "signal_rises" for f in scan.findings):
+    protocol = scan.protocol
+    references = protocol.reference_groups[0]
+    echo = next(index for index, volumes in enumerate(protocol.echo_references) if len(volumes))
+    shells = [s for s in protocol.shells if protocol.echo_of(s) == echo and len(s) >= _FEWEST_DIRECTIONS]
+    already_warned = any(finding.code == "signal_rises" for finding in scan.findings)
+    if len(references) > 1 or not shells or already_warned:
         return scan
-    lowest, s0 = min(shells, key=lambda shell: shell.b), scan.s0[rows]
+    lowest = min(shells, key=lambda shell: shell.b)
+    rows = scan.sample(_SAMPLE)
     values = scan.signal[rows][:, lowest.volumes].astype(float)
-    mean = values.mean(1)
-    # The steadiest voxels are the isotropic ones, whose scatter is the noise.
-    noise = np.quantile(values.std(1), 0.25)
-    dark = (mean > _RISE * s0) & (mean - s0 > _ERRORS * noise)
-    if dark.sum() < max(_SHARE * len(rows), _FEWEST):
+    noise = np.quantile(values.std(1), _ISOTROPIC_SHARE)
+    dark = values.mean(1) - scan.s0[rows] > _DARKER * noise
+    if dark.sum() < max(_LEAST_SHARE * len(rows), _FEWEST_DARK):
         return scan
-    volume = int(protocol.reference_groups[0][0])
+    volume = int(references[0])
     message = (
         f"In {dark.mean():.0%} of the voxels the only reference volume ({volume}, counted from 0) is darker than the "
         f"shell at b = {lowest.bval:.0f}, so it has dropped out or moved. Nothing can stand in for it, and the maps "
