@@ -36,6 +36,8 @@ def count_losses(scan: Scan, settings: Settings) -> Scan:
     return scan.having(*losses(tissue, len(tissue)))
 
 
+# The order matters. Spikes would spoil every mean. A series with another gain, or with flipped b-vectors, would pass
+# for outliers. Any fault that is left would pass for noise, and the last stages need σ.
 STAGES: tuple[Stage, ...] = (
     note_references,
     mark_background,
@@ -90,7 +92,8 @@ def select_voxels(image: ArrayLike | Series, protocol: Protocol, mask: ArrayLike
     else:
         inside, method, findings = as_mask(mask, series.shape[:-1], "mask"), "given", []
     signal = Signal(series.gather(inside))
-    scan = Scan(series, protocol, inside, method, signal, *triage(signal, protocol), findings=tuple(findings))
+    status, s0 = triage(signal, protocol)
+    scan = Scan(series, protocol, inside, method, signal, status, s0, findings=tuple(findings))
     if not scan.usable.any():
         raise NothingToFit("No voxel in the mask has a finite, positive signal. Check the image and the mask.")
     return scan

@@ -5,15 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# [24, 3, 3], the identity first and then the simplest. g and −g encode alike, so one negation at most is needed.
-FLIPS = np.array(
-    [
-        np.diag(signs) @ np.eye(3)[list(order)]
-        for order in sorted(itertools.permutations(range(3)), key=lambda order: np.not_equal(order, range(3)).sum())
-        for signs in ([1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1])
-    ]
-)
-# FLIPS[PRODUCT[i, j]] = ±FLIPS[i] FLIPS[j]
+_OBLIQUE = np.cos(np.radians(0.5))  # an image whose axes are turned further from the table's is oblique; judgement
+
+_ORDERS = sorted(itertools.permutations(range(3)), key=lambda order: np.not_equal(order, range(3)).sum())
+_SIGNS = ([1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1])  # g and −g encode alike, so one negation is enough
+# The signed permutations, [24, 3, 3]: the identity first, and then the simplest. A "flip" is an index into them.
+FLIPS = np.array([np.diag(signs) @ np.eye(3)[list(order)] for order in _ORDERS for signs in _SIGNS])
+# They are a group: FLIPS[PRODUCT[i, j]] = ±FLIPS[i] FLIPS[j].
 PRODUCT = np.abs(np.einsum("iab,jbc,kac->ijk", FLIPS, FLIPS, FLIPS)).argmax(2)
 INVERSE = PRODUCT.argmin(1)
 
@@ -30,9 +28,14 @@ class Frame:
         """`FLIPS` along these axes, as they act on the table's b-vectors."""
         return self.axes.T @ FLIPS @ self.axes
 
+    def flipped(self, bvecs: np.ndarray, flips: np.ndarray) -> np.ndarray:
+        """Each of `bvecs` after its own of `flips`."""
+        return np.einsum("iab,ib->ia", self.flips[flips], bvecs)
+
     def name(self, flip: int) -> str:
         """As an instruction."""
-        order, signs = np.abs(FLIPS[flip]).argmax(1), FLIPS[flip].sum(1)
+        order = np.abs(FLIPS[flip]).argmax(1)
+        signs = FLIPS[flip].sum(1)
         moved = ["xyz"[axis] for axis in range(3) if order[axis] != axis]
         steps = [f"negate {'xyz'[axis]}" for axis in np.flatnonzero(signs < 0)]
         if len(moved) == 2:
@@ -48,8 +51,8 @@ def frames(to_steps: np.ndarray | None) -> list[Frame]:
     if to_steps is None:
         return [table]
     left, _, right = np.linalg.svd(to_steps)
-    axes = left @ right
-    return [table] if np.abs(axes).max(1).min() > np.cos(np.radians(0.5)) else [table, Frame("image", axes)]
+    axes = left @ right  # the nearest orthogonal matrix
+    return [table] if np.abs(axes).max(1).min() > _OBLIQUE else [table, Frame("image", axes)]
 
 
 def quadrupole(vectors: np.ndarray) -> np.ndarray:

@@ -3,12 +3,16 @@
 import numpy as np
 
 from sbi_dmri.findings import Finding, note
-from sbi_dmri.scan.directions.continuity import FITS, measure_continuity, significance
-from sbi_dmri.scan.directions.flips import FLIPS, frames
+from sbi_dmri.scan.directions.continuity import SUITS, Continuity, measure_continuity, t_statistic
+from sbi_dmri.scan.directions.flips import FLIPS, Frame, frames
 from sbi_dmri.scan.grids import is_table
 from sbi_dmri.scan.scan import Scan, Settings
 
-CONTINUOUS, BETTER = 5.5, 3.5  # standard errors of the best flip's score: over the mean, and over the table's
+# Paired t tests over tiles of the image, each with the null hypothesis that the best flip scores no higher. The
+# critical values are judgement, and high because the best of 24 or 48 flips is tested.
+_CONTINUOUS = 5.5  # against the mean of all flips
+_BETTER_THAN_TABLE = 3.5
+_BETTER_THAN_OTHER = 2  # against another flip, which is otherwise named too
 
 
 def check_frame(scan: Scan, settings: Settings) -> Scan:
@@ -18,27 +22,34 @@ def check_frame(scan: Scan, settings: Settings) -> Scan:
         return scan
     if any(finding.code == "series_flipped" and not finding.repaired for finding in scan.findings):
         return scan.having(_unchecked("its series disagree with each other"))
+    # The first option is the table as it is.
     options = [(frame, flip) for frame in frames(scan.image.to_steps) for flip in range(len(FLIPS))]
     continuity = measure_continuity(scan, scan.protocol, np.array([frame.flips[flip] for frame, flip in options]))
     if continuity is None:
         return scan.having(_unchecked("there are too few voxels or directions, or all fibres are parallel"))
     scores = continuity.scores
     totals = scores.sum(1)
-    best = int(np.argmax(totals >= totals.max() - 1e-6 * abs(totals.max())))
-    if significance(scores[best]) < CONTINUOUS:
+    best = int(np.argmax(totals >= totals.max() - 1e-6 * abs(totals.max())))  # the first, if they tie but for rounding
+    if t_statistic(scores[best]) < _CONTINUOUS:
         return scan.having(_unchecked("fibres are not continuous enough under any flip"))
-    if totals[0] >= FITS * totals[best]:
+    if totals[0] >= SUITS * totals[best]:
         message = (
             "The b-vectors suit the fibres within the slice, but so thin an image cannot show whether the axis "
             "through it is flipped or swapped."
         )
         return scan if continuity.tested.all() else scan.having(note("frame_checked_in_plane", message))
-    if significance(scores[best] - scores[0]) < BETTER:
+    if t_statistic(scores[best] - scores[0]) < _BETTER_THAN_TABLE:
         return scan.having(_unchecked("a flip fits better, but by no more than chance could explain"))
-    # The best comes first, unless a simpler flip or one in the table's own frame does about as well.
-    close = np.flatnonzero((totals >= 0.9 * totals[best]) & (significance(scores[best] - scores) < 2))
-    frame, flip = options[close[0]]
-    names = [other.name(index) for other, index in (options[i] for i in close) if other is frame]
+    return scan.having(_flip_finding(options, continuity, best))
+
+
+def _flip_finding(options: list[tuple[Frame, int]], continuity: Continuity, best: int) -> Finding:
+    """It names the best flip, unless a simpler one, or one in the table's own frame, does about as well."""
+    scores = continuity.scores
+    totals = scores.sum(1)
+    as_good = [options[index] for index in np.flatnonzero(t_statistic(scores[best] - scores) < _BETTER_THAN_OTHER)]
+    frame, flip = as_good[0]
+    names = [frame.name(other_flip) for other_frame, other_flip in as_good if other_frame is frame]
     message = (
         "The b-vectors do not suit the image, so peaks, ODFs and tracts will point the wrong way; scalar maps are "
         f"not affected. Fibres are more continuous with this change to every b-vector: {names[0]}. "
@@ -59,9 +70,9 @@ def check_frame(scan: Scan, settings: Settings) -> Scan:
         "alternatives": names[1:],
         "matrix": frame.flips[flip].tolist(),
         "continuity_ratio": float(totals[0] / totals[best]),
-        "standard_errors": float(significance(scores[best] - scores[0])),
+        "standard_errors": float(t_statistic(scores[best] - scores[0])),
     }
-    return scan.having(Finding("table_flipped", message, figures))
+    return Finding("table_flipped", message, figures)
 
 
 def _unchecked(reason: str) -> Finding:

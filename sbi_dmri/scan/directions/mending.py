@@ -1,28 +1,44 @@
 """Mending a series whose b-vectors are flipped or swapped against those of the others."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.findings import Finding, fault
-from sbi_dmri.scan.directions.anisotropy import Anisotropy, directional_shells
-from sbi_dmri.scan.directions.continuity import FITS, measure_continuity, significance
-from sbi_dmri.scan.directions.flip_search import FEWEST_VOLUMES, FlipSearch, flipped
+from sbi_dmri.scan.directions.anisotropy import PATTERN_TERMS, Anisotropy, directional_shells, residual_dof
+from sbi_dmri.scan.directions.continuity import SUITS, measure_continuity, t_statistic
+from sbi_dmri.scan.directions.flip_search import FEWEST_VOLUMES, FlipSearch
 from sbi_dmri.scan.directions.flips import INVERSE, PRODUCT, Frame, frames
 from sbi_dmri.scan.scan import Scan, Settings
 
-SUSPECT, OVERWHELMING = 25.0, 40.0  # what a flip explains, in units of the scatter
-_MATTERS = 0.05  # the same, as a share of the anisotropy of the series, or of the rest if that is less
-_LEFT_OVER = 0.15  # the share of a series' disagreement that may remain once it is mended
-_FEWEST_VOXELS, _FEWEST_FREEDOM = 20, 10
-_CONTINUOUS = 4.0  # standard errors
-_SIDE_CLEAR = 2.0  # standard errors; one side or the other has to be chosen anyway
+# All judgement. The null hypothesis is a right table. What a flip explains is counted in residual mean squares, like an
+# F statistic, but no level follows: the flip is the best of a search, and the residuals are anatomy more than noise.
+_WARN_FROM = 25.0
+_MEND_FROM = 40.0
+_MOST_LEFT_OVER = 0.15  # the share of a series' disagreement that may remain once it is mended
+_FEWEST_VOXELS = 20
+_FEWEST_DOF = 10
+
+# Which side is right, in standard errors of the fibres' continuity.
+_CONTINUOUS = 4.0  # over the mean of all flips
+_CLEARLY_BETTER = 2.0  # over another side; this is low, since one of them has to be chosen anyway
+
+
+class _Evidence(NamedTuple):
+    """What a series' flip explains, over the scatter; and the share of its disagreement that the flip leaves."""
+
+    improvement: float
+    left_over: float
+
+    @property
+    def is_certain(self) -> bool:
+        return self.improvement >= _MEND_FROM and self.left_over <= _MOST_LEFT_OVER
 
 
 def mend_directions(scan: Scan, settings: Settings) -> Scan:
-    rows, shells = scan.sample(), directional_shells(scan.protocol)
-    if len(rows) < _FEWEST_VOXELS or sum(len(shell) - 1 for shell in shells) - 5 < _FEWEST_FREEDOM:
+    rows = scan.sample()
+    if len(rows) < _FEWEST_VOXELS or residual_dof(directional_shells(scan.protocol)) < _FEWEST_DOF:
         return scan
     anisotropy = Anisotropy(scan.signal[rows], scan.protocol)
     if not anisotropy.total > 1e-12:
@@ -31,74 +47,95 @@ def mend_directions(scan: Scan, settings: Settings) -> Scan:
     frame, flips = _best_flips(scan, anisotropy, bvecs)
     if not flips.any():
         return scan
-    evidence = [_evidence(anisotropy, bvecs, frame, flips, flip) for flip in np.unique(flips[flips > 0])]
-    certain = all(gain >= OVERWHELMING and left_over <= _LEFT_OVER for gain, left_over in evidence)
-    flips, reason = _oriented(scan, anisotropy, frame, flips)
-    mended = flipped(bvecs, frame, flips)
-    before, after = (
-        _per_volume(scan, anisotropy, anisotropy.agreement(table, flips == 0)) for table in (bvecs, mended)
-    )
-    repaired, findings = certain and settings.repair, []
-    for flip in np.unique(flips[flips > 0]):
-        volumes, name = anisotropy.volumes[flips == flip], frame.name(flip)
-        figures = {"volumes": volumes.tolist(), "flip": name, "matrix": frame.flips[flip].tolist(), "side_by": reason}
-        figures |= {"agreement_before": before, "agreement_after": after}
+    certain = all(_evidence(anisotropy, bvecs, frame, flips, flip).is_certain for flip in _in_use(flips))
+    repaired = certain and settings.repair
+    flips, side_by = _choose_side(scan, anisotropy, bvecs, frame, flips)
+    mended = frame.flipped(bvecs, flips)
+    agreement = {
+        "agreement_before": _per_volume(scan, anisotropy, anisotropy.agreement(bvecs, flips == 0)),
+        "agreement_after": _per_volume(scan, anisotropy, anisotropy.agreement(mended, flips == 0)),
+    }
+    findings = []
+    for flip in _in_use(flips):
+        volumes = anisotropy.volumes[flips == flip]
+        figures = {
+            "volumes": volumes.tolist(),
+            "flip": frame.name(flip),
+            "matrix": frame.flips[flip].tolist(),
+            "side_by": side_by,
+            **agreement,
+        }
         findings.append(_finding(_described(scan, volumes), figures, certain, repaired))
     protocol = _with_bvecs(scan.protocol, anisotropy.volumes, mended) if repaired else scan.protocol
     return scan.having(*findings, protocol=protocol)
 
 
+def _in_use(flips: np.ndarray) -> np.ndarray:
+    """The distinct ones, without the identity."""
+    return np.unique(flips[flips > 0])
+
+
 def _best_flips(scan: Scan, anisotropy: Anisotropy, bvecs: np.ndarray) -> tuple[Frame, np.ndarray]:
     """The frame, and each volume's flip against the largest series, without those that chance could explain."""
-    search, results = FlipSearch(scan, anisotropy), []
+    search = FlipSearch(scan, anisotropy)
+    results, scores = [], []
     for frame in frames(scan.image.to_steps):
         flips = search.run(frame)
-        flips = PRODUCT[INVERSE[np.bincount(flips).argmax()], flips]
-        for flip in np.unique(flips[flips > 0]):
-            if _evidence(anisotropy, bvecs, frame, flips, flip)[0] < SUSPECT:
+        commonest = np.bincount(flips).argmax()
+        flips = PRODUCT[INVERSE[commonest], flips]
+        for flip in _in_use(flips):
+            if _evidence(anisotropy, bvecs, frame, flips, flip).improvement < _WARN_FROM:
                 flips[flips == flip] = 0
-        explained = anisotropy.explained(anisotropy.design(flipped(bvecs, frame, flips)))
-        # The table's own frame wins a tie.
-        results.append((explained + (frame.kind == "table") * anisotropy.scatter(explained), frame, flips))
-    return max(results, key=lambda result: result[0])[1:]
+        explained = anisotropy.explained(anisotropy.design(frame.flipped(bvecs, flips)))
+        head_start = anisotropy.scatter(explained) if frame.kind == "table" else 0  # so that it wins a tie
+        results.append((frame, flips))
+        scores.append(explained + head_start)
+    return results[int(np.argmax(scores))]
 
 
-def _evidence(
-    anisotropy: Anisotropy, bvecs: np.ndarray, frame: Frame, flips: np.ndarray, flip: int
-) -> tuple[float, float]:
-    """What one series' flip gains over the scatter, and the share of its disagreement that the flip leaves.
+def _evidence(anisotropy: Anisotropy, bvecs: np.ndarray, frame: Frame, flips: np.ndarray, flip: int) -> _Evidence:
+    """For the series that has `flip`, by three nested fits: without its flip, with it, and with a pattern of its own.
 
-    The disagreement is what a pattern of the series' own would explain in addition, which no flip can exceed.
+    The series' disagreement is what the last adds to the first, which no flip can exceed.
     """
     series = flips == flip
-    design = anisotropy.design(flipped(bvecs, frame, flips))
-    unmended = np.where(series[:, None], anisotropy.design(bvecs), design)
+    mended = anisotropy.design(frame.flipped(bvecs, flips))
+    unmended = np.where(series[:, None], anisotropy.design(bvecs), mended)
     before = anisotropy.explained(unmended)
-    after, apart = anisotropy.explained(design), anisotropy.explained(np.hstack([design, design * series[:, None]]))
-    gain = min(after - before, anisotropy.explained_at_best(design) - anisotropy.explained_at_best(unmended))
-    # Degrees above 2 are alike in neighbouring directions, so a flip can gain by them what the scatter does not allow.
+    after = anisotropy.explained(mended)
+    apart = anisotropy.explained(np.hstack([mended, mended * series[:, None]]))
+    refitted = anisotropy.explained_with_free_amplitudes(mended) - anisotropy.explained_with_free_amplitudes(unmended)
+    improvement = min(after - before, refitted)
+    # Degrees above 2 are alike in neighbouring directions, so a flip can explain them by chance, beyond the scatter.
     weaker_side = min(np.square(anisotropy.components[side]).sum() for side in (series, ~series))
-    if series.sum() < FEWEST_VOLUMES or gain <= max(_MATTERS, 1 - after / anisotropy.total) * weaker_side:
-        return 0.0, 1.0
-    return gain / anisotropy.scatter(after), (apart - after - 5 * anisotropy.scatter(apart)) / (apart - before)
+    higher_degrees = (1 - after / anisotropy.total) * weaker_side
+    if series.sum() < FEWEST_VOLUMES or improvement <= max(higher_degrees, 0):
+        return _Evidence(0.0, 1.0)
+    by_chance = PATTERN_TERMS * anisotropy.scatter(apart)
+    return _Evidence(improvement / anisotropy.scatter(after), (apart - after - by_chance) / (apart - before))
 
 
-def _oriented(scan: Scan, anisotropy: Anisotropy, frame: Frame, flips: np.ndarray) -> tuple[np.ndarray, str]:
-    """The flips that leave alone the series that suits the image, or else the first; and which of these it was."""
+def _choose_side(
+    scan: Scan, anisotropy: Anisotropy, bvecs: np.ndarray, frame: Frame, flips: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """The flips that leave alone the series that suits the image ("continuity"), or else the first ("order")."""
     flips = PRODUCT[INVERSE[flips[0]], flips]
-    table = flipped(np.asarray(scan.protocol.bvecs)[anisotropy.volumes], frame, flips)
-    continuity = measure_continuity(scan, _with_bvecs(scan.protocol, anisotropy.volumes, table), frame.flips)
+    consistent = _with_bvecs(scan.protocol, anisotropy.volumes, frame.flipped(bvecs, flips))
+    continuity = measure_continuity(scan, consistent, frame.flips)
+    # For each series in order, the flip of the whole table that gives it back its own b-vectors. The first is 0.
     sides = INVERSE[list(dict.fromkeys(flips))]
     if continuity is None or not continuity.tested[sides].all():
         return flips, "order"
     scores = continuity.scores
     totals = scores.sum(1)
     best = sides[totals[sides].argmax()]
-    # If no series suits the image, the whole table is flipped too, and the lesser evil means nothing.
-    if totals[best] < FITS * totals.max() or significance(scores[best]) < _CONTINUOUS:
+    # If no series suits the image, the whole table is flipped too, and it means nothing which comes nearest.
+    if totals[best] < SUITS * totals.max() or t_statistic(scores[best]) < _CONTINUOUS:
         return flips, "order"
-    rivals = sides[significance(scores[best] - scores[sides]) < _SIDE_CLEAR]
-    return PRODUCT[rivals[0], flips], "continuity" if len(rivals) == 1 or rivals[0] else "order"
+    plausible = sides[t_statistic(scores[best] - scores[sides]) < _CLEARLY_BETTER]
+    if plausible[0] == 0 and len(plausible) > 1:
+        return flips, "order"
+    return PRODUCT[plausible[0], flips], "continuity"
 
 
 def _finding(series: str, figures: dict[str, Any], certain: bool, repaired: bool) -> Finding:

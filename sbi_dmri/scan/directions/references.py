@@ -15,11 +15,17 @@ def reference_findings(protocol: Protocol, repair: bool = True) -> list[Finding]
     if not len(bvals):
         return []
     span = "–".join(dict.fromkeys(f"{b:.0f}" for b in (bvals.min(), bvals.max())))
-    where = " at some echo time" * (len(protocol.echoes) > 1)
-    cause = f"There is no b = 0 volume{where}, so" if protocol.has_usual_references else "As the b = 0 threshold asks,"
+    if not protocol.has_usual_references:
+        cause = "As the b = 0 threshold asks,"
+    elif len(protocol.echoes) > 1:
+        cause = "There is no b = 0 volume at some echo time, so"
+    else:
+        cause = "There is no b = 0 volume, so"
     message = (
         f"{cause} the {len(bvals)} volume(s) at b = {span} s/mm² serve as references, and are modelled at their "
         "true b. The SNR is theirs."
-    ) + " --b0-threshold overrides this." * protocol.has_usual_references
+    )
+    if protocol.has_usual_references:
+        message += " --b0-threshold overrides this."
     figures = {"b": float(bvals.mean()), "volumes": len(bvals)}
     return [Finding("reference_above_zero", message, figures, "note", repair and protocol.has_usual_references)]
