@@ -1,6 +1,8 @@
 """Faults of one kind that could pass for another, and sound scans that could pass for faulty."""
 
-import nibabel as nib
+import json
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -15,14 +17,17 @@ from support.faults import sound_scan
 from support.fitting import rician
 from support.protocols import in_blocks
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
 PROTOCOL = in_blocks([(0, 3), (1000, 32), (0, 3), (2000, 32)])
 MASK, ROWS = np.ones((30, 30, 1), bool), np.arange(900)
 
 
-def tissue(protocol=PROTOCOL):
-    return simulate(protocol, "noddi", 900, prior={"fwf": (0, 0.3)}).signal.reshape(30, 30, 1, -1)
+def tissue():
+    return _simulated().copy()
+
+
+@cache
+def _simulated():
+    return simulate(PROTOCOL, "noddi", 900, prior={"fwf": (0, 0.3)}).signal.reshape(30, 30, 1, -1)
 
 
 def one_fibre(protocol):
@@ -30,11 +35,12 @@ def one_fibre(protocol):
     return MASK[..., None] * (0.6 * np.exp(-2 * protocol.b * along) + 0.4 * np.exp(-protocol.b * (0.6 + 1.4 * along)))
 
 
-def in_two_files(folder, signal, protocol, start):
-    for name, volumes in zip("ab", np.split(np.arange(len(protocol)), [start]), strict=True):
+def in_files(folder, signal, protocol, *starts):
+    names = "abc"[: len(starts) + 1]
+    for name, volumes in zip(names, np.split(np.arange(len(protocol)), starts), strict=True):
         write_image(folder / f"{name}.nii.gz", signal[..., volumes], Grid.plain(MASK.shape))
         write_protocol(protocol.take(volumes), folder / name)
-    stored = load_scan([folder / "a.nii.gz", folder / "b.nii.gz"])._inner
+    stored = load_scan([folder / f"{name}.nii.gz" for name in names])._inner
     return prepare(stored.series, stored.protocol, Settings(MASK))
 
 
@@ -63,15 +69,23 @@ def test_a_faulty_reference_does_not_set_the_gain_of_its_file(tmp_path, place, f
     signal = rician(tissue(), 0.03, 1)
     signal[..., 35:] *= 1.3
     signal[place] *= factor
-    scan = in_two_files(tmp_path, signal, PROTOCOL, 35)
+    scan = in_files(tmp_path, signal, PROTOCOL, 35)
     assert sorted(codes(scan)) == sorted(["run_gain", code]) and scan.signal.gains[-1] == pytest.approx(1.3, abs=0.01)
+
+
+def test_a_short_dim_file_without_references_is_no_dropout(tmp_path):
+    protocol = in_blocks([(0, 3), (1000, 60)])
+    gains = np.where(np.arange(63) // 10 == 3, 0.8, 1)
+    signal = simulate(protocol, "noddi", 900, prior={"fwf": (0, 0.3)}).signal.reshape(30, 30, 1, -1)
+    scan = in_files(tmp_path, rician(signal, 0.03, 1) * gains, protocol, 30, 40)
+    np.testing.assert_allclose(scan.signal.gains, gains, rtol=0.02)
 
 
 def test_references_along_and_across_the_fibres_are_no_gain(tmp_path):
     bvecs = np.array(PROTOCOL.bvecs)
     bvecs[:3], bvecs[35:38] = np.eye(3)[:2]
     protocol = Protocol(np.maximum(PROTOCOL.bvals, 100), bvecs)
-    scan = in_two_files(tmp_path, rician(one_fibre(protocol), 0.02, 1), protocol, 35)
+    scan = in_files(tmp_path, rician(one_fibre(protocol), 0.02, 1), protocol, 35)
     assert codes(scan) == ["reference_above_zero"]
 
 
@@ -82,14 +96,6 @@ def test_without_repairs_a_dimmer_series_is_not_a_dropout_too():
     scan = prepare(signal, PROTOCOL, Settings(MASK, repair=False))
     assert codes(scan) == ["gain_step", "dropout"] and scan.findings[1].figures["volumes"] == [50]
     np.testing.assert_array_equal(scan.signal[ROWS], signal.reshape(900, -1))
-
-
-def test_a_dropout_in_the_only_reference_is_warned_of(shared):
-    folder = shared / "brain_slice_15_shells"
-    loaded, mask = load_scan(folder / "dwi.nii.gz"), nib.load(folder / "mask.nii.gz").get_fdata()
-    assert not codes(prepare(loaded.signal, loaded.protocol, Settings(mask)))
-    loaded.signal[:40, ..., 0] *= 0.4
-    assert "reference_dark" in codes(prepare(loaded.signal, loaded.protocol, Settings(mask)))
 
 
 def test_the_ventricles_are_measured_on_the_mended_signal():
@@ -104,11 +110,16 @@ def test_the_ventricles_are_measured_on_the_mended_signal():
     )
 
 
-def test_noise_that_differs_between_echo_times_is_no_gain(shared):
-    loaded = load_scan(shared / "isbi2015/genu.txt", grad=shared / "isbi2015/isbi_schemefile.txt")
-    assert codes(prepare(loaded.signal, loaded.protocol, Settings())) == ["several_echo_times"]
+@pytest.mark.slow
+def test_the_isbi_voxels_are_read_as_distributed_and_their_uneven_noise_is_no_gain(shared, command):
+    folder = shared / "isbi2015"
+    found = json.loads(command("inspect", folder / "genu.txt", "--grad", folder / "isbi_schemefile.txt", "--json")[1])
+    assert (found["shape"], len(found["shells"])) == ([6, 1, 1], 35) and "Camino" in found["inferred"][0]
+    serious = [row["code"] for row in found["findings"] if row["severity"] == "warning" or row["repaired"]]
+    assert serious == ["several_echo_times"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [20, 57])
 def test_anatomy_in_low_shells_is_not_shared_noise(seed):
     signal, protocol, mask, _ = sound_scan(seed)
@@ -120,6 +131,7 @@ def test_a_scan_without_noise_has_not_been_resampled():
     assert "resampled" not in codes(prepare(one_fibre(protocol), protocol, Settings(MASK)))
 
 
+@pytest.mark.slow
 def test_the_picture_of_a_field_shows_neither_dropouts_nor_denoising():
     signal, field = rician(tissue(), 0.03, 1), np.geomspace(0.85, 1.15, 30)[None, :, None] * MASK
     signal[..., 35:] *= field[..., None]

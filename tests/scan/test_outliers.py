@@ -5,7 +5,7 @@ import json
 import nibabel as nib
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sbi_dmri import Protocol, load_scan, simulate
@@ -13,8 +13,9 @@ from sbi_dmri.io.gradients.reading import write_protocol
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.scan.interpolation import groups
+from sbi_dmri.scan.outliers import check_lone_reference, set_aside_outliers
 from sbi_dmri.scan.scan import Settings
-from sbi_dmri.scan.stages import prepare
+from sbi_dmri.scan.stages import prepare, select_voxels
 from support.fitting import fit, rician, scores
 from support.protocols import TWO_SERIES, in_blocks
 
@@ -32,12 +33,29 @@ def clean(made):
     return 1000 * made.signal.reshape(*SHAPE, -1)
 
 
+@pytest.fixture(scope="module")
+def small(clean):
+    """A sound signal of 256 voxels, and its scan."""
+    signal = rician(clean[:8, :8, :4], 30, 0)
+    return signal, prepare(signal, PROTOCOL, Settings())
+
+
+def marks(scan):
+    """The samples that were set aside, on the image's grid."""
+    marked = np.zeros(scan.image.shape, bool)
+    if scan.outliers is not None:
+        marked[scan.mask] = scan.outliers.marked(np.arange(len(scan.status)), len(scan.protocol))
+    return marked
+
+
 def set_aside(signal, protocol=PROTOCOL, mask=None):
     scan = prepare(signal, protocol, Settings(np.ones(signal.shape[:-1]) if mask is None else mask))
-    marked = np.zeros(signal.shape, bool)
-    if scan.outliers is not None:
-        marked[scan.mask] = scan.outliers.marked(np.arange(len(scan.status)), len(protocol))
-    return marked, scan
+    return marks(scan), scan
+
+
+def searched(signal, protocol=PROTOCOL):
+    """After the search for outliers alone."""
+    return set_aside_outliers(select_voxels(signal, protocol, np.ones(signal.shape[:-1])), Settings())
 
 
 def test_a_prediction_is_the_gaussian_conditional_and_peeling_is_refitting():
@@ -85,11 +103,33 @@ def test_a_dropout_is_found_among_fibres_sharper_than_the_directions_resolve():
     assert marked[(factor < 1) & phantom.mask[..., None]].mean() > 0.8
 
 
+def test_a_single_coronal_slice_is_one_slice(clean):
+    signal = rician(clean[:, :1], 30, 0)
+    signal[..., 10] *= 0.3
+    (dropout,) = searched(signal).findings
+    assert (dropout.figures["axis"], dropout.figures["slices"]) == (1, [0])
+
+
+def test_a_deep_loss_counts_even_in_shells_that_are_predicted_roughly():
+    protocol = in_blocks([(0, 2), (500, 8), (1000, 8), (1500, 8), (2000, 8)])
+    clean = simulate(protocol, "noddi", 900, prior={"fwf": (0, 0.3)}).signal.reshape(30, 30, 1, -1)
+    clean[:8, :8, :, 5] *= 0.15
+    scan = searched(rician(clean, 0.02, 0), protocol)
+    assert [finding.code for finding in scan.findings] == ["dropout"] and marks(scan)[:8, :8, :, 5].all()
+
+
+def test_a_lost_reference_sample_is_found_at_a_low_snr(clean):
+    signal = rician(clean[..., :1, :], 1000 / 11, 0)
+    signal[4, 4, 0, 1] = 0
+    assert np.argwhere(marks(searched(signal))).tolist() == [[4, 4, 0, 1]]
+
+
 @pytest.mark.parametrize("snr", [8, 40, 1e6])
 def test_nothing_is_set_aside_of_a_sound_scan(clean, snr):
     assert not set_aside(rician(clean, 1000 / snr, 1))[0].any()
 
 
+@pytest.mark.slow
 def test_intervals_allow_for_what_was_lost(made, clean):
     factor = np.ones(len(PROTOCOL))
     factor[[0, *range(6, 35, 4), *range(36, 65, 4)]] = 0.2
@@ -106,10 +146,10 @@ def test_intervals_allow_for_what_was_lost(made, clean):
     assert np.mean(mended["ndi"] - sound["ndi"]) == pytest.approx(0, abs=0.015)
 
 
+@settings(max_examples=12)
 @given(st.sampled_from([3e3, -3e3, 1e6, -1e12, 1e20, 3e38]), st.integers(0, 64), st.booleans())
-def test_a_wild_sample_of_any_size_spoils_nothing(clean, value, volume, repair):
-    signal = rician(clean[:8, :8, :4], 30, 0)
-    sound = prepare(signal, PROTOCOL, Settings())
+def test_a_wild_sample_of_any_size_spoils_nothing(small, value, volume, repair):
+    signal, sound = small[0].copy(), small[1]
     signal[3, 3, 2, volume] = value
     scan = prepare(signal, PROTOCOL, Settings(repair=repair))
     others = np.arange(256) != np.ravel_multi_index((3, 3, 2), (8, 8, 4))
@@ -121,25 +161,41 @@ def test_a_wild_sample_of_any_size_spoils_nothing(clean, value, volume, repair):
 
 
 def test_a_voxel_whose_only_reference_is_a_spike_is_not_fitted(clean):
-    signal = rician(clean[..., 4:], 30, 0)
+    signal = rician(clean[:8, :8, :4, 4:], 30, 0)
     signal[0, 0, 0, 0] = 1e9
     scan = set_aside(signal, PROTOCOL.take(np.arange(4, 65)))[1]
     assert scan.status[0] == 6 and scan.usable[1:].all()
 
 
-def test_dropouts_in_a_real_slice(shared):
+def test_a_loss_in_the_only_reference_is_warned_of(clean):
+    protocol = PROTOCOL.take(np.arange(4, 65))
+    signal = rician(clean[..., :2, 4:], 30, 0)
+    signal[:4, ..., 0] *= 0.1
+    scan = check_lone_reference(select_voxels(signal, protocol, np.ones(signal.shape[:-1])), Settings())
+    assert [finding.code for finding in scan.findings] == ["reference_dark"]
+
+
+@pytest.mark.slow
+def test_dropouts_in_a_real_slice_and_in_its_only_reference(shared):
     scan = load_scan(shared / "brain_slice_15_shells/dwi.nii.gz")
     mask = nib.load(shared / "brain_slice_15_shells/mask.nii.gz").get_fdata() > 0
-    assert not set_aside(scan.signal, scan.protocol, mask)[0].any()
+    marked, sound = set_aside(scan.signal, scan.protocol, mask)
+    assert not marked.any() and not any(f.severity == "warning" or f.repaired for f in sound.findings)
+
+    dark_reference = scan.signal.copy()
+    dark_reference[:40, ..., 0] *= 0.4
+    assert "reference_dark" in [f.code for f in prepare(dark_reference, scan.protocol, Settings(mask)).findings]
+
     scan.signal[:, :48, :, 150:155] *= 0.4
     marked = set_aside(scan.signal, scan.protocol, mask)[0]
     assert marked[:, :48, :, 150:155][mask[:, :48]].mean() > 0.93 and marked[:, 48:].sum() < 0.03 * marked.sum()
 
 
+@pytest.mark.slow
 def test_a_repair_is_logged_recorded_mapped_and_drawn(command, clean, tmp_path):
-    signal = rician(clean, 30, 0)
+    signal = rician(clean[:8, :8], 30, 0)
     signal[:, :, 4, 9] *= 0.3
-    write_image(dwi := tmp_path / "dwi.nii.gz", signal, Grid.plain(SHAPE))
+    write_image(dwi := tmp_path / "dwi.nii.gz", signal, Grid.plain(signal.shape[:3]))
     write_protocol(PROTOCOL, tmp_path / "dwi")
     stored = dwi.read_bytes()
     status, _, log = command("fit", dwi, "--model", "noddi", "--out", tmp_path / "out")

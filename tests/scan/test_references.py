@@ -12,6 +12,7 @@ from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.acquisition.matching import difference, signature
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
+from support.margins import share_margin
 
 AXES, XYZ = spread_directions(30), np.tile(np.eye(3), (2, 1))
 
@@ -91,7 +92,7 @@ def test_files_and_the_command_line(command, tmp_path):
         assert status == 2 and "dwi.bval" in error and "no reference" in error
 
 
-@pytest.mark.parametrize(("low", "threshold"), [(100, None), (80, 80)])
+@pytest.mark.parametrize(("low", "threshold"), [(100, None), pytest.param(80, 80, marks=pytest.mark.slow)])
 def test_intervals_cover(low, threshold):
     bvals, bvecs = tables(low)
     made = sbi_dmri.simulate(Protocol(np.r_[0, bvals], np.vstack([np.zeros(3), bvecs])), "noddi", 600)
@@ -101,4 +102,5 @@ def test_intervals_cover(low, threshold):
     assert np.mean(result.misfit > 1) < 0.03
     for name in ("ndi", "odi", "fwf"):
         truth = made.truth[name]
-        assert np.mean((result.map(name, "q05") <= truth) & (truth <= result.map(name, "q95"))) > 0.85
+        covered = (result.map(name, "q05") <= truth) & (truth <= result.map(name, "q95"))
+        assert covered.mean() > 0.9 - share_margin(0.9, 600)

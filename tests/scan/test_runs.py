@@ -1,6 +1,7 @@
 """Several runs, and volumes that do not belong."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,16 +10,22 @@ from sbi_dmri import InputError, Protocol, load_scan, simulate
 from sbi_dmri.io.gradients.reading import write_protocol
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
+from sbi_dmri.scan.gains import equalise_echoes
 from sbi_dmri.scan.scan import Settings
-from sbi_dmri.scan.stages import prepare
+from sbi_dmri.scan.stages import prepare, select_voxels
 from support.fitting import rician
 
 PROTOCOL = Protocol.named("coelho_sde")
 S0 = np.random.default_rng(0).uniform(1, 2.5, (400, 1))
 
 
+@cache
+def tissue():
+    return simulate(PROTOCOL, "standard", 400, prior={"f_w": (0, 0.1)}).signal
+
+
 def run(folder, name, scale=1.0, contrast=0.0, **sidecar):
-    clean = simulate(PROTOCOL, "standard", 400, prior={"f_w": (0, 0.1)}).signal * S0 ** (1 + contrast)
+    clean = tissue() * S0 ** (1 + contrast)
     signal = scale * rician(clean, 0.02, seed=ord(name))
     write_image(folder / f"{name}.nii.gz", signal.reshape(20, 20, 1, -1), Grid.plain((20, 20, 1)))
     write_protocol(PROTOCOL, folder / name)
@@ -42,6 +49,20 @@ def test_another_contrast_needs_its_echo_time(tmp_path):
     assert [signal[:, own].std(1, ddof=1).mean() for own in scan.protocol.references] == pytest.approx(
         [0.019] * 2, rel=0.1
     )
+
+
+def test_a_later_echo_time_that_is_brighter_with_the_same_noise_is_warned_of():
+    protocol = Protocol(np.tile(PROTOCOL.bvals, 2), np.tile(PROTOCOL.bvecs, (2, 1)), te=np.repeat([60, 90], 65))
+    signal = rician(np.hstack([tissue(), 1.2 * tissue()]), 0.02, 0)
+    scan = equalise_echoes(select_voxels(signal, protocol, np.ones(400)), Settings())
+    assert [finding.code for finding in scan.findings] == ["echo_brighter"]
+
+
+def test_the_noise_of_a_single_voxel_is_no_gain(tmp_path):
+    for name, scale in (("a", 1), ("b", 1.02)):
+        write_image(tmp_path / f"{name}.nii.gz", scale * tissue()[0].reshape(1, 1, 1, -1), Grid.plain((1, 1, 1)))
+        write_protocol(PROTOCOL, tmp_path / name)
+    assert not load_scan([tmp_path / "a.nii.gz", tmp_path / "b.nii.gz"]).inferred
 
 
 def test_a_run_of_references_alone(tmp_path):
@@ -68,12 +89,6 @@ def test_an_appended_trace_is_noticed(tmp_path, direction):
     assert "trace image" in str(
         [found.warnings, prepare(found.signal, found.protocol, Settings(S0.reshape(20, 20, 1))).findings]
     )
-
-
-def test_the_isbi_voxels_as_they_are_distributed(shared, command):
-    folder = shared / "isbi2015"
-    found = json.loads(command("inspect", folder / "genu.txt", "--grad", folder / "isbi_schemefile.txt", "--json")[1])
-    assert (found["shape"], len(found["shells"])) == ([6, 1, 1], 35) and "Camino" in found["inferred"][0]
 
 
 def test_blank_slices_and_other_units_in_one_run_change_nothing(tmp_path):
