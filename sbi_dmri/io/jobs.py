@@ -104,8 +104,8 @@ class Inputs:
 def read_inputs(files: ScanFiles) -> Inputs:
     """The result's `files` include those that were found unasked."""
     scan = read_scan(files.dwi, files.tables, files.max_b, files.b0_threshold)
-    mask = files.mask and read_mask(files.mask, scan.grid, scan.findings)
-    ventricles = files.ventricles and read_mask(files.ventricles, scan.grid, scan.findings)
+    mask = None if files.mask is None else read_mask(files.mask, scan.grid, scan.findings)
+    ventricles = None if files.ventricles is None else read_mask(files.ventricles, scan.grid, scan.findings)
     if mask is None:
         mask_file, mask = _pipelines_mask(files.dwi, scan)
         files = replace(files, mask=mask_file)

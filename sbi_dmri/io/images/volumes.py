@@ -22,7 +22,7 @@ from sbi_dmri.io.images.grid import Grid
 _MOST_VOXELS = 2**30  # in one volume; judgement: a whole human brain at 0.2 mm has fewer
 _BEST_GZIP_RATIO = 1032  # deflate needs at least 2 bits for a run of 258 bytes
 # What the decompressors, nibabel and NumPy raise on damaged files.
-_UNREADABLE: tuple[type[Exception], ...] = (
+_UNREADABLE: tuple[Any, ...] = (
     *(OSError, EOFError, zlib.error, isal_zlib.error),
     *(ImageFileError, HeaderDataError, ValueError, OverflowError, SyntaxError, TokenError, TypeError),
 )
