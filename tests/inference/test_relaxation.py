@@ -34,10 +34,10 @@ def test_the_signal_is_the_sum_over_fibres_and_compartments():
 @pytest.mark.slow
 def test_a_brief_training_tells_the_t2s(tmp_path):
     sbi_dmri.train(MIXED, "standard_t2", steps=500, ideal_tissue=True, out=tmp_path / "t2", progress=False)
-    signal, truth = measured(MIXED, 400, 0)
+    signal, truth = measured(MIXED, 1000, 0)
     result = sbi_dmri.fit(signal, MIXED, posterior=tmp_path / "t2", sigma=1 / 50)
     rows = scores(result, truth)
-    assert min(row["coverage_90"] for row in rows.values()) > 82
+    assert min(row["coverage_90"] for row in rows.values()) > 82  # each has a standard error of 1
     assert rows["T2_a"]["rmse"] < 0.75 * truth["T2_a"].std()
     assert result.record["misfit"]["share"] < 0.05 and not result.record["repairs"]
     assert np.abs(np.subtract(*result.predict(0))).mean() < 0.03

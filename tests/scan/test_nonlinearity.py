@@ -58,12 +58,12 @@ def test_direction_averages_get_the_mean_scale_of_b():
 
 
 def test_intervals_and_regions_hold_again_and_zeros_change_nothing():
-    field = np.random.default_rng(0).uniform(-0.04, 0.04, (400, 9)) + 0.06 * np.eye(3).ravel()
+    field = np.random.default_rng(0).uniform(-0.04, 0.04, (600, 9)) + 0.06 * np.eye(3).ravel()
     signal, truth = deviated("noddi", HCP, field, seed=0)
     fits = [sbi_dmri.fit(signal, HCP, "noddi", sigma=1 / 60, grad_dev=x) for x in (None, 0 * field, field)]
     assert np.array_equal(fits[0]["fwf"], fits[1]["fwf"])
     assert scores(fits[0], truth)["fwf"]["coverage_90"] < 50
-    assert min(row["coverage_90"] for row in scores(fits[2], truth).values()) > 86
+    assert min(row["coverage_90"] for row in scores(fits[2], truth).values()) > 86  # each has a standard error of 1.2
     assert fits[2].record["misfit"]["share"] < 0.02
     tissue = (truth["fwf"] < 0.4) & (truth["ndi"] > 0.3)
     errors = [result.regions(tissue)[2]["region_mean"] - truth["fwf"][tissue].mean() for result in fits[1:]]
