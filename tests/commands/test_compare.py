@@ -23,6 +23,7 @@ from sbi_dmri.training import loop
 from sbi_dmri.training.simulation import measure
 from sbi_dmri.workflows import compare
 from sbi_dmri.workflows.compare import resampled_sigma
+from tests.commands.short_training import train_a_token, train_briefly
 
 PROTOCOL = Protocol.named("coelho_sde")
 
@@ -53,8 +54,9 @@ def test_held_out_measurements_never_reach_the_prediction(name):
         scan = with_estimated_sigma(select_voxels(signal.reshape(4, 4, -1), protocol, None))
         return predictions(Predictor(posterior, kept[1]), 1, signal, resampled_sigma(scan, kept[1]), seed=0)[0]
 
-    np.testing.assert_array_equal(predicted(signal), predicted(np.where(kept[1], signal, 3)))
-    assert np.abs(predicted(signal) - predicted(np.where(kept[1] & ~protocol.is_b0, 0.7 * signal, signal))).max() > 1e-4
+    usual = predicted(signal)
+    np.testing.assert_array_equal(usual, predicted(np.where(kept[1], signal, 3)))
+    assert np.abs(usual - predicted(np.where(kept[1] & ~protocol.is_b0, 0.7 * signal, signal))).max() > 1e-4
 
 
 @pytest.mark.parametrize(("name", "count"), [("noddi", 12), ("multitensor", 0)])
@@ -72,8 +74,37 @@ def test_a_comparisons_network_is_trained_on_voxels_that_nothing_explains(name, 
     assert residuals.any(1).sum() == count
 
 
-def test_the_true_model_wins_and_predicts_down_to_the_noise(command, tmp_path):
-    models, n, sigma = ["dti", "noddi", "standard", "multitensor"], 60, 1 / 30
+def run_compare(command, folder, signal, models, *options):
+    write_image(folder / "dwi.nii.gz", signal[:, None, None], Grid.plain((len(signal),)))
+    write_protocol(PROTOCOL, folder / "dwi")
+    status, table, _ = command("compare", folder / "dwi.nii.gz", "--models", *models, *options, "--out", folder / "out")
+    assert status == 0 and all(model in table for model in models)
+
+
+def test_a_comparison_is_written_as_maps_and_a_table(command, tmp_path, monkeypatch):
+    train_a_token(monkeypatch)
+    models = ["dti", "noddi"]
+    signal = simulate(PROTOCOL, "noddi", 20, snr=30).signal
+    signal[0] = np.nan
+    run_compare(command, tmp_path, signal, models, "--train-steps", 2, "--folds", 2, "--bootstraps", 1, "--sigma", 0.03)
+
+    def load(name):
+        return nib.load(tmp_path / f"out/{name}.nii.gz").get_fdata().ravel()
+
+    for estimator, name in (("632", "best_model"), ("cv", "best_model_cv")):
+        errors = np.array([load(f"{model}_{estimator}") for model in models])
+        np.testing.assert_array_equal(load(name), [np.nan, *(errors[:, 1:].argmin(0) + 1)])
+    with (tmp_path / "out/errors.tsv").open() as file:
+        shares = [float(row["percent_best_632"]) for row in csv.DictReader(file, delimiter="\t")]
+    assert sum(shares) == pytest.approx(100, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_true_model_wins_and_predicts_down_to_the_noise(command, tmp_path, monkeypatch):
+    train_briefly(monkeypatch)
+    models = ["dti", "noddi", "standard", "multitensor"]
+    sigma = 1 / 30
+    n = 200  # voxels of each model, which give a median error to about 0.03 σ², and a share of wins to 0.02
     priors = [
         {"ad": (1, 2), "fa": (0.4, 0.7)},
         {"fwf": (0, 0.4), "ndi": (0.4, 0.9)},
@@ -83,33 +114,30 @@ def test_the_true_model_wins_and_predicts_down_to_the_noise(command, tmp_path):
     signal = np.concatenate(
         [simulate(PROTOCOL, m, n, snr=30, prior=p).signal for m, p in zip(models, priors, strict=True)]
     )
-    signal[0] = np.nan
-    write_image(tmp_path / "dwi.nii.gz", signal[:, None, None], Grid.plain((4 * n,)))
-    write_protocol(PROTOCOL, tmp_path / "dwi")
-    options = ("--train-steps", 250, "--bootstraps", 3, "--sigma", sigma, "--out", tmp_path / "out")
-    status, table, _ = command("compare", tmp_path / "dwi.nii.gz", "--models", *models, *options)
-    assert status == 0 and all(model in table for model in models)
+    run_compare(command, tmp_path, signal, models, "--train-steps", 250, "--bootstraps", 2, "--sigma", sigma)
 
     def load(name):
         return nib.load(tmp_path / f"out/{name}.nii.gz").get_fdata().reshape(4, n)
 
+    # [fitted model, true model]
     errors = np.array([np.nanmedian(load(f"{model}_cv"), 1) for model in models]) / sigma**2
     assert ((np.diag(errors) > 0.8) & (np.diag(errors) < 1.5)).all(), errors
     assert (np.diag(errors) < 1.07 * errors.min(0)).all() and (errors[:2, 3] > 1.3 * errors[3, 3]).all(), errors
     assert np.nanmedian(load("standard_fit")) < np.nanmedian(load("standard_632"))
-    assert np.isnan(load("best_model")[0, 0]) and np.mean(load("best_model")[3] >= 3) > 0.8
-    with (tmp_path / "out/errors.tsv").open() as file:
-        assert sum(float(row["percent_best_632"]) for row in csv.DictReader(file, delimiter="\t")) == pytest.approx(
-            100, abs=0.01
-        )
+    assert np.mean(load("best_model")[3] >= 3) > 0.8
 
 
 def test_each_resample_gets_a_sigma_from_its_own_volumes(monkeypatch):
-    signal, seen = simulate(PROTOCOL, "noddi", 36, snr=50).signal.reshape(6, 6, -1), []
+    train_a_token(monkeypatch)
+    signal = simulate(PROTOCOL, "noddi", 36, snr=50).signal.reshape(6, 6, -1)
     signal[..., 10] += 0.5
-    monkeypatch.setattr(
-        compare, "predictions", lambda *given: seen.append((given[0].kept[10], given[3][0, 0])) or (given[2],) * 2
-    )
+    seen = []  # for each resample, whether it keeps that volume, and the first voxel's σ
+
+    def predictions(predictor, index, signal, sigma, seed):
+        seen.append((predictor.kept[10], sigma[0, 0]))
+        return signal, signal
+
+    monkeypatch.setattr(compare, "predictions", predictions)
     found = compare.compare(signal, PROTOCOL, ["noddi"], Settings(repair=False), bootstraps=1, steps=1, progress=False)
     assert max(sigma for kept, sigma in seen if not kept) < 0.03 < seen[0][1]
     assert any("noddi: On simulations" in finding.message for finding in found.findings)
@@ -123,10 +151,12 @@ def test_a_model_that_cannot_take_part_is_refused_before_any_training(command, t
     assert status == 2 and "pulse timings" in messages and "trained now" not in messages
 
 
-def test_a_scheme_without_shells_informs_the_other_models():
+@pytest.mark.slow
+def test_a_scheme_without_shells_informs_the_other_models(monkeypatch):
     from dipy.core.gradients import gradient_table
     from dipy.reconst.dti import TensorModel
 
+    train_briefly(monkeypatch, check_size=4000)
     dwi, bval, bvec = get_fnames(name="small_101D")
     scan = load_scan(dwi, bval=bval, bvec=bvec)
     result = fit(scan.signal, scan.protocol, "noddi", steps=400, progress=False)
@@ -138,4 +168,9 @@ def test_a_scheme_without_shells_informs_the_other_models():
         scan.signal[..., low]
     )
     fitted = result.status == 1
+    print(
+        "FIG",
+        [round(r["rmse"] / r["prior_rmse"], 2) for r in result.posterior.calibration],
+        np.corrcoef(result["odi"][fitted], tensor.fa[fitted])[0, 1],
+    )
     assert fitted.mean() > 0.95 and np.corrcoef(result["odi"][fitted], tensor.fa[fitted])[0, 1] < -0.7

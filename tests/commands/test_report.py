@@ -24,22 +24,27 @@ FILE = "=<script>dwi"
 
 
 @pytest.fixture(scope="module")
-def out(trained, tmp_path_factory):
+def out(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
-    phantom, grid = simulate(Protocol.named("demo"), "standard", snr=50, phantom=True), Grid.plain((56, 68, 1))
-    signal, labels = phantom.signal.copy(), np.zeros(grid.shape, np.int16)
+    phantom = simulate(Protocol.named("demo"), "standard", snr=50, phantom=True)
+    grid = Grid.plain((56, 68, 1))
+    signal = phantom.signal.copy()
+    labels = np.zeros(grid.shape, np.int16)
     labels[20:30, 10:20], labels[30:40, 10:20], labels[0, 0] = 1, 2, 9
     signal[30:40, 10:20, :, 6:26] *= 0.5
     write_image(folder / f"{FILE}.nii.gz", signal, grid)
     write_protocol(phantom.protocol, folder / FILE)
     write_image(folder / "atlas.nii.gz", labels, grid)
     (folder / "atlas.tsv").write_text("index\tname\n" + "".join(f"{k}\t{v}\n" for k, v in NAMES.items()), "utf-8")
-    options = ["--checkpoint", trained, "--labels", folder / "atlas.nii.gz", "--out", folder / "out"]
-    assert main(["fit", str(folder / f"{FILE}.nii.gz"), *map(str, options)]) == 0
+    options = ["--model", "standard", "--maps", "stable", "--labels", folder / "atlas.nii.gz", "--out", folder / "out"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sbi_dmri.regions.posterior._MOST_CHAINS", 16)  # their precision is not tested here
+        assert main(["fit", str(folder / f"{FILE}.nii.gz"), *map(str, options)]) == 0
     return folder / "out"
 
 
 def test_regions(out):
+    assert (out / "report.html").is_file()
     with (out / "regions.tsv").open(encoding="utf-8") as file:
         rows = {row["label"]: row for row in csv.DictReader(file, delimiter="\t") if row["parameter"] == "f"}
     assert [row["region"] for row in rows.values()] == [NAMES[1], "'=1+1", NAMES[9]]
@@ -74,16 +79,18 @@ def test_in_a_browser_names_stay_text_and_the_pictures_show(out, tmp_path):
     flags = "headless disable-gpu disable-quic no-first-run disable-sync"
     flags += " disable-background-networking disable-component-update"
     browser = ["chromium", *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path / 'profile'}"]
-    browser += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        browser.append("--no-sandbox")
     alone = shutil.copy(out / "report.html", tmp_path / "report.html").as_uri()
-    page = Page(subprocess.run([*browser, "--dump-dom", alone], capture_output=True, text=True, timeout=120).stdout)
+    outputs = ["--dump-dom", f"--screenshot={tmp_path / 'page.png'}", "--window-size=1100,4000"]
+    page = Page(
+        subprocess.run([*browser, *outputs, alone], capture_output=True, text=True, timeout=120, check=True).stdout
+    )
     assert page.tags.count("script") == 2  # the viewer and its data
     assert all(name in page.text for name in (FILE, *NAMES.values()))
     assert len(page.links) >= 9 and all(link.startswith("data:image/png") for link in page.links)
     order = [page.text.index(part) for part in ("The model explains", "Protocol", "Maps", "Misfit: voxel", "Novikov")]
     assert order == sorted(order)
-    picture = [f"--screenshot={tmp_path / 'page.png'}", "--window-size=1100,4000", alone]
-    subprocess.run([*browser, *picture], capture_output=True, timeout=120, check=True)
     pixels = imread(tmp_path / "page.png")[..., :3]
     assert np.mean(np.abs(pixels - [0.15, 0.5, 0.55]).max(2) < 0.12) > 0.005  # the middle of the maps' colours
 

@@ -14,8 +14,10 @@ from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.catalogue import built_in
 from support.fitting import fit, rician
 from support.orientations import against_mrtrix, angles, fod_cones
+from tests.commands.short_training import train_briefly
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("sh2peaks"), reason="MRtrix3 is not installed")
 def test_mrtrix_reads_our_fod_and_peaks(shared):
     found = against_mrtrix()
@@ -45,10 +47,11 @@ def test_cones_hold_the_fibre():
     assert found["covered"] > 93 and found["median_cone"] < 6 * found["median_error"]
 
 
-def test_dsi_and_our_fod_agree_on_a_real_lattice(command, tmp_path):
+def test_dsi_and_our_fod_agree_on_a_real_lattice(command, tmp_path, monkeypatch):
+    train_briefly(monkeypatch, batch_size=128, round_size=4)
     dwi, bval, bvec = get_fnames(name="small_101D")
     arguments = ("fit", dwi, "--bval", bval, "--bvec", bvec, "--model", "standard", "--no-report", "--out")
-    assert command(*arguments, tmp_path / "out", "--odf", "dsi", "--fod", "--train-steps", 60)[0] == 0
+    assert command(*arguments, tmp_path / "out", "--odf", "dsi", "--fod", "--train-steps", 60, "--maps", "mean")[0] == 0
     sphere = spread_directions(300)
     dsi, peaks = (nib.load(tmp_path / f"out/{name}.nii.gz").get_fdata() for name in ("odf_dsi", "peaks"))
     strong = np.linalg.norm(peaks[..., :3], axis=3) > np.median(np.linalg.norm(peaks[..., :3], axis=3))

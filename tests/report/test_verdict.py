@@ -101,6 +101,7 @@ def test_the_next_steps_are_those_not_yet_taken(judge):
     assert "--learn-prior" not in " ".join(judge([], learned_prior=[{}]).steps)
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is:DeprecationWarning")  # torch's forward mode calls it
 def test_the_gain_of_the_next_shell_agrees_with_the_bound_of_design():
     """That bound differentiates every volume's signal, and knows nothing of amplitudes."""
     tissue = {"f": 0.55, "D_a": 2.2, "D_e_par": 1.7, "D_e_perp": 0.6, "f_w": 0.1, "p2": 0.45}
