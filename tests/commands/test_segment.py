@@ -13,6 +13,7 @@ from sbi_dmri.cohort.names import rename_all
 from sbi_dmri.inference.tensors import has_tensor
 from sbi_dmri.io.gradients.frames import tensor_matrices
 from sbi_dmri.simulators.models.dti import Dti
+from tests.shortcuts import with_quick_regions  # noqa: F401
 
 BVALS, BVECS = np.repeat([0, 1000], [3, 30]), np.vstack([np.zeros((3, 3)), spread_directions(30)])
 TURN = Rotation.from_euler("xyz", [10, 20, 25], degrees=True).as_matrix()

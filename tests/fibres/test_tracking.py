@@ -6,29 +6,55 @@ import shutil
 import nibabel as nib
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
+from sbi_dmri import Protocol
 from sbi_dmri.fibres.tracking import Field, Rules, streamlines
 from support.orientations import angles, boundary, read_profile, run, write_crossing
+from tests.shortcuts import scheduler_in_this_process
 
 AFFINE = nib.affines.from_matvec(Rotation.from_rotvec([0.3, -0.2, 0.5]).as_matrix() * [2, 2, 3], [10, -20, 5])
 
 
 @pytest.fixture(scope="module")
-def work(tmp_path_factory, diamond):
+def work(tmp_path_factory):
     work = tmp_path_factory.mktemp("crossing")
     write_crossing(work, AFFINE)
-    fit = ("fit", work / "dwi.nii.gz", "--mask", work / "mask.nii.gz", "--no-report", "--out")
-    run(*fit, work / "diamond", "--checkpoint", diamond, "--regularise")
-    run(*fit, work / "standard", "--model", "standard", "--fod", "--train-steps", 200)
     return work
 
 
-@pytest.mark.parametrize("model", ["diamond", "standard"])
+def fit(scan, out, *options):
+    run("fit", scan / "dwi.nii.gz", "--mask", scan / "mask.nii.gz", "--no-report", "--out", out, *options)
+    return out
+
+
+@pytest.fixture(scope="module")
+def fascicles(work, diamond):
+    return fit(work, work / "diamond", "--checkpoint", diamond, "--regularise")
+
+
+@pytest.fixture(scope="module")
+def fods(work, tmp_path_factory):
+    """Of the same bundles on two shells, which a shipped posterior can read."""
+    scan = tmp_path_factory.mktemp("shells")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("support.orientations.CUSP", Protocol.named("coelho_sde"))
+        write_crossing(scan, AFFINE)
+    return fit(scan, work / "standard", "--model", "standard", "--fod")
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing a profile takes longer than making it."""
+    monkeypatch.setattr("sbi_dmri.plots.profiles.profile_figure", lambda *_: Figure((1, 1)))
+
+
+@pytest.mark.parametrize("result", [pytest.param("fascicles", marks=pytest.mark.slow), "fods"])
 @pytest.mark.parametrize(("algorithm", "kind"), [("deterministic", "tck"), ("probabilistic", "trk")])
-def test_tracks_go_through_the_crossing(work, tmp_path, model, algorithm, kind):
+def test_tracks_go_through_the_crossing(request, work, tmp_path, result, algorithm, kind):
     seeds = ("--seeds", work / "start.nii.gz", "--algorithm", algorithm, "--format", kind)
-    run("track", work / model, *seeds, "--out", tmp_path / "out")
+    run("track", request.getfixturevalue(result), *seeds, "--out", tmp_path / "out")
     lines = nib.streamlines.load(tmp_path / f"out/tracks.{kind}").streamlines
     voxels = [nib.affines.apply_affine(np.linalg.inv(AFFINE), line) for line in lines]
     through = np.mean([own[:, 0].max() > 27 and np.abs(own[:, 1] - 10).max() < 4.5 for own in voxels])
@@ -37,19 +63,19 @@ def test_tracks_go_through_the_crossing(work, tmp_path, model, algorithm, kind):
     assert visits[3, 10, 1] == pytest.approx(np.mean([(own.round() == [3, 10, 1]).all(1).any() for own in voxels]))
 
 
-def test_the_profile_of_a_given_bundle_takes_the_fascicle_along_it(work, tmp_path, refused):
+def test_the_profile_of_a_given_bundle_takes_the_fascicle_along_it(work, fascicles, tmp_path, refused):
     along = [np.linspace([0, y, 1], [29, y, 1], 30)[:: (-1) ** y] for y in (9, 10, 11)]
 
     def save(name, lines):
         nib.streamlines.save(nib.streamlines.Tractogram(lines, affine_to_rasmm=AFFINE), tmp_path / name)
         return tmp_path / name
 
-    run("track", work / "diamond", "--bundle", save("bundle.tck", along), "--nodes", 30, "--out", tmp_path / "out")
+    run("track", fascicles, "--bundle", save("bundle.tck", along), "--nodes", 30, "--out", tmp_path / "out")
     cfa, fraction = (read_profile(tmp_path / "out", name) for name in ("cFA", "f"))
     assert np.abs(cfa["mean"] - 0.87).max() < 0.08 and np.mean((cfa["q05"] < 0.87) & (cfa["q95"] > 0.87)) > 0.8
     assert fraction["mean"][14] < 0.6 < 0.75 < fraction["mean"][2] and cfa["position_mm"][-1] == pytest.approx(58)
     elsewhere = save("far.tck", [line + 500 for line in along])
-    assert "along no peak" in refused("track", work / "diamond", "--bundle", elsewhere, "--out", tmp_path / "far")
+    assert "along no peak" in refused("track", fascicles, "--bundle", elsewhere, "--out", tmp_path / "far")
     assert "not a whole result" in refused("track", work, "--out", tmp_path / "far")
 
 
@@ -65,12 +91,12 @@ def test_drawn_directions_fill_their_cones():
     assert len(doubtful) / len(sure) == pytest.approx(0.5, abs=0.07)
 
 
-def test_regularisation_lowers_the_error_and_keeps_a_boundary(diamond, work):
+def test_regularisation_lowers_the_error_and_keeps_a_boundary(diamond, fascicles):
     raw, smooth = boundary(seed=2, posterior=diamond, size=14).values()
     assert smooth["degrees"] < 0.6 * raw["degrees"] and smooth["rmse_cAD_cRD"][1] < 0.95 * raw["rmse_cAD_cRD"][1]
     assert smooth["share_of_step_in_one_voxel"] > 0.9 * raw["share_of_step_in_one_voxel"]
     before, after = (
-        nib.load(work / f"diamond/{name}peaks.nii.gz").get_fdata()[:8, 8:13, :, :3] for name in ("", "regularised/")
+        nib.load(fascicles / f"{name}peaks.nii.gz").get_fdata()[:8, 8:13, :, :3] for name in ("", "regularised/")
     )
     assert angles(after, AFFINE[:3, 0]).mean() < angles(before, AFFINE[:3, 0]).mean()
 
@@ -83,17 +109,17 @@ def tracked(result, out, *options):
 @pytest.mark.parametrize(
     ("unit", "per_mm", "kind"), [("micron", 1e3, "tck"), ("meter", 1e-3, "trk"), ("meter", 1, "tck")]
 )
-def test_streamlines_are_in_mm_whatever_the_header_says(work, tmp_path, unit, per_mm, kind):
+def test_streamlines_are_in_mm_whatever_the_header_says(work, fods, no_pictures, tmp_path, unit, per_mm, kind):
     """The last header is a slip: its numbers are mm."""
     affine = np.diag([per_mm, per_mm, per_mm, 1]) @ AFFINE
-    for path in shutil.copytree(work / "standard", tmp_path / "fit").rglob("*.nii.gz"):
+    for path in shutil.copytree(fods, tmp_path / "fit").rglob("*.nii.gz"):
         image = nib.Nifti1Image(nib.load(path).get_fdata(dtype="f4"), affine)
         image.header.set_xyzt_units(unit)
         nib.save(image, path)
     seeds = nib.Nifti1Image(nib.load(work / "start.nii.gz").get_fdata(), affine)  # as tools write it, with no unit
     nib.save(seeds, tmp_path / "start.nii")
     masks = ("--mask", work / "mask.nii.gz", "--seeds")
-    expected = tracked(work / "standard", tmp_path / "mm", *masks, work / "start.nii.gz")
+    expected = tracked(fods, tmp_path / "mm", *masks, work / "start.nii.gz")
     points = tracked(tmp_path / "fit", tmp_path / "out", *masks, tmp_path / "start.nii", "--format", kind)
     np.testing.assert_allclose(points, expected, atol=0.01)
     for name, to_world in (("mm", AFFINE), ("unit", affine)):
@@ -103,21 +129,22 @@ def test_streamlines_are_in_mm_whatever_the_header_says(work, tmp_path, unit, pe
         assert read_profile(tmp_path / f"along_{name}", "f")["position_mm"][-1] == pytest.approx(58)
 
 
-def test_the_output_of_cohort_is_tracked_as_that_of_fit(work, diamond, tmp_path):
+def test_the_output_of_cohort_is_tracked_as_that_of_fit(work, diamond, fascicles, no_pictures, tmp_path):
     (folder := tmp_path / "bids/sub-1/dwi").mkdir(parents=True)
     for path in work.glob("dwi.*"):
         shutil.copy(path, folder / f"sub-1_{path.name}")
     out, options = tmp_path / "out", ("--mask", work / "mask.nii.gz", "--checkpoint", diamond, "--no-report")
-    run("cohort", tmp_path / "bids", out, *options, "--workers", 1)
+    with scheduler_in_this_process() as scheduler:
+        run("cohort", tmp_path / "bids", out, *options, "--scheduler", scheduler)
     seeds = ("--seeds", work / "start.nii.gz", "--overwrite")
-    expected = tracked(work / "diamond", tmp_path / "expected", *seeds)
+    expected = tracked(fascicles, tmp_path / "expected", *seeds)
     for path in (out / "sub-1/dwi", next(out.glob("sub-1/dwi/*peaks*.nii.gz"))):
         np.testing.assert_allclose(tracked(path, tmp_path / "tract", *seeds), expected, atol=0.01)
     profiles = (read_profile(tmp_path / name, "cFA")["q95"] for name in ("tract", "expected"))
     np.testing.assert_allclose(*profiles, atol=1e-3)
 
 
-def test_sidecars_state_the_frame_and_the_layout(work):
+def test_sidecars_state_the_frame_and_the_layout(work, fascicles, fods):
     images = [path for name in ("peaks", "tensor_?", "fod") for path in work.rglob(f"{name}.nii.gz")]
     assert len(images) == 10
     for path in images:

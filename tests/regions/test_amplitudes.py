@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from scipy.special import eval_legendre
 
 from sbi_dmri import Model, Noise, Parameter, Protocol, stick
@@ -8,24 +9,20 @@ from sbi_dmri.regions.amplitudes import Amplitudes
 from sbi_dmri.regions.floor import without_floor
 from sbi_dmri.regions.forward import Forward
 from sbi_dmri.simulators.lookup import model_type
+from support.fitting import rician
 
 HCP = Protocol.named("hcp_1200")
-
-
-def magnitudes(signal, sigma, coils=1):
-    channels = np.random.default_rng(0).normal(0, sigma, (2 * coils, *signal.shape))
-    channels[0] += signal
-    return torch.tensor(np.linalg.norm(channels, axis=0), dtype=torch.float32)
 
 
 @pytest.mark.parametrize(("coils", "lowest"), [(1, 0.8), (4, 1.5)])
 def test_the_floor_is_gone_from_an_average(coils, lowest):
     truth = np.array([lowest, 2, 3, 6, 15, 40, 200.0])
-    noisy = magnitudes(np.tile(truth, (40_000, 1)), 1, coils)
+    levels = (np.arange(2000)[:, None] + 0.5) / 2000  # even quantiles have no sampling error
+    noisy = torch.tensor(np.sqrt(stats.ncx2.ppf(levels, 2 * coils, truth**2)), dtype=torch.float32)
     mended = without_floor(noisy, torch.ones(()), Noise() if coils == 1 else Noise("ncchi", coils))
     assert noisy.mean(0)[0] - lowest > 0.5
-    assert float(mended.mean(0)[0]) == pytest.approx(lowest, abs=0.16)
-    assert mended.mean(0)[1:].numpy() == pytest.approx(truth[1:], abs=0.07)
+    assert float(mended.mean(0)[0]) == pytest.approx(lowest, abs=1 / 7)
+    assert mended.mean(0)[1:].numpy() == pytest.approx(truth[1:], abs=0.075)
 
 
 def test_mean_amplitudes_hardly_move_with_the_noise():
@@ -33,7 +30,7 @@ def test_mean_amplitudes_hardly_move_with_the_noise():
     clean = np.exp(-HCP.b * (0.4 + 0.6 * cosines**2))
     amplitudes = Amplitudes(model_type("standard")(HCP), Noise())
     exact = amplitudes(torch.tensor(clean[None]).float())[0].numpy()
-    noisy = magnitudes(np.tile(clean, (4000, 1)), 1 / 15)
+    noisy = torch.from_numpy(rician(np.tile(clean, (4000, 1)), 1 / 15, 0))
     assert np.abs(amplitudes(noisy).mean(0).numpy() - exact).max() > 0.015
     assert amplitudes(noisy, torch.full((4000, 1), 1 / 15)).mean(0).numpy() == pytest.approx(exact, abs=0.003)
 

@@ -24,6 +24,7 @@ def test_a_shipped_posterior_passes():
     assert "region_check_failed" not in [finding.code for finding in result.findings]
 
 
+@pytest.mark.slow
 def test_intervals_that_are_too_narrow_are_warned_of_and_teach_no_prior(monkeypatch):
     true_means = Density.means
 

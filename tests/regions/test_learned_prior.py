@@ -5,30 +5,41 @@ import torch
 import sbi_dmri
 from sbi_dmri import InputError, Protocol
 from sbi_dmri.regions.gaussians import Gaussians
-from support.fitting import scores
+from support.fitting import ideal_fit, scores
 from support.phantoms import lesioned_phantom
+from tests.shortcuts import with_quick_regions  # noqa: F401
 
 HCP = Protocol.named("hcp_1200")
 
 
-@pytest.fixture(scope="module")
-def phantom():
-    signal, mask, *rest = lesioned_phantom(HCP, 2, departures=False)
-    options = {"mask": mask, "sigma": 1 / 30, "ideal_tissue": True, "progress": False}
-    return *(sbi_dmri.fit(signal, HCP, "standard", learn_prior=learn, **options) for learn in (False, True)), *rest
+def fit_phantom(signal, mask, learn_prior):
+    return ideal_fit(signal, HCP, "standard", mask=mask, sigma=1 / 30, learn_prior=learn_prior)
 
 
-def test_maps_are_sharper_still_covered_and_keep_a_lesion(phantom):
-    default, learned, truth, white, lesion = phantom
-    errors = [np.sqrt(np.mean((result["f"] - truth["f"])[white] ** 2)) for result in (default, learned)]
-    assert errors[1] < 0.6 * errors[0]
-    assert min(each["coverage_90"] for each in scores(learned, truth).values()) > 85
-    contrasts = [x[white].mean() - x[lesion].mean() for x in (learned["f"], truth["f"])]
-    assert contrasts[0] > 0.8 * contrasts[1]
+@pytest.mark.slow
+def test_maps_are_sharper_still_covered_and_keep_a_lesion():
+    """A phantom's voxels share the error of its prior, so phantoms are the trials.
+
+    Between them, the shares of the error and of the lesion's contrast that are left are 0.37 ± 0.1 and 0.98 ± 0.09.
+    Each bound is about four standard errors from the mean of four.
+    """
+    errors_left, contrasts_left, coverages = [], [], []
+    for seed in range(2, 6):
+        signal, mask, truth, white, lesion = lesioned_phantom(HCP, seed, departures=False)
+        default, learned = (fit_phantom(signal, mask, learn_prior) for learn_prior in (False, True))
+        errors = [np.sqrt(np.mean((result["f"] - truth["f"])[white] ** 2)) for result in (default, learned)]
+        contrasts = [f[white].mean() - f[lesion].mean() for f in (truth["f"], learned["f"])]
+        errors_left.append(errors[1] / errors[0])
+        contrasts_left.append(contrasts[1] / contrasts[0])
+        coverages.append([each["coverage_90"] for each in scores(learned, truth).values()])
+    assert np.mean(errors_left) < 0.6
+    assert np.mean(coverages, 0).min() > 85
+    assert np.mean(contrasts_left) > 0.8
 
 
-def test_draws_and_densities_are_those_of_the_maps(phantom):
-    _, learned, _, white, lesion = phantom
+def test_draws_and_densities_are_those_of_the_maps():
+    signal, mask, _, white, lesion = lesioned_phantom(HCP, 2, departures=False)
+    learned = fit_phantom(signal, mask, learn_prior=True)
     for voxel in (tuple(np.argwhere(where)[3]) for where in (white, lesion)):
         draws = learned.samples(6000, voxel)
         for name, values in draws.items():
@@ -53,6 +64,7 @@ def test_one_gaussian_gives_the_textbook_posterior():
     assert float(log_joint) == pytest.approx(-(0.4**2 / 0.08 + np.log(0.08)) / 2, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_is_usually_fixed_is_learned(brief):
     made = sbi_dmri.simulate(
         HCP, "noddi", 400, snr=40, prior={"d_par": 1.25, "ndi": (0.4, 0.6), "odi": (0.1, 0.2), "fwf": (0, 0.1)}

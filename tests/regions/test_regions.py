@@ -11,35 +11,41 @@ import sbi_dmri
 from sbi_dmri import InputError, Protocol, simulate
 from sbi_dmri.io.output.region_file import RegionFile
 from sbi_dmri.regions import density, discrepancy, sampler
-from support.fitting import rician
+from support.fitting import fit, rician
+from support.margins import STANDARD_ERRORS, share_margin
 from support.populations import population
+from tests.shortcuts import with_quick_regions  # noqa: F401
 
 TWO_SHELLS, HCP = Protocol.named("coelho_sde"), Protocol.named("hcp_1200")
 NODDI = {"ndi": (0.5, 0.62), "odi": (0.15, 0.25), "fwf": (0.02, 0.1)}
-
-
-def fit(signal, protocol, model, **options):
-    return sbi_dmri.fit(signal, protocol, model, progress=False, **options)
 
 
 def row(regions, parameter, label=1):
     return next(each for each in regions if (each["label"], each["parameter"]) == (label, parameter))
 
 
+def holds(row, truth):
+    """A 90% interval misses one truth in ten, so one region is held only to so many of its standard deviations."""
+    return abs(row["region_mean"] - truth) < STANDARD_ERRORS * row["region_std"]
+
+
+@pytest.mark.slow
 def test_intervals_hold_the_true_means_of_another_family():
     made = population("noddi", TWO_SHELLS, [60] * 36, 20, seed=3)
     regions = fit(made.signal, TWO_SHELLS, "noddi", sigma=made.sigma, labels=made.labels).regions()
+    covered = []
     for name, truth in made.truth.items():
         low, high = (
             np.array([x[end] for x in regions if x["parameter"] == name]) for end in ("region_q05", "region_q95")
         )
-        assert np.mean((low <= truth) & (truth <= high)) >= 0.75
+        covered.append(np.mean((low <= truth) & (truth <= high)))
         assert np.median(high - low) < 0.12
+    assert min(covered) >= 0.9 - share_margin(0.9, 36) and np.mean(covered) >= 0.75
     assert not any(each["region_misfit"] for each in regions)
 
 
 def test_noise_moves_the_plain_mean_and_not_the_posterior():
-    made, rows = simulate(TWO_SHELLS, "noddi", 2000, prior=NODDI), []
+    made, rows = simulate(TWO_SHELLS, "noddi", 6000, prior=NODDI), []
     for snr in (10, 40):
         result = fit(rician(made.signal, 1 / snr, snr), TWO_SHELLS, "noddi", sigma=1 / snr, ideal_tissue=True)
         rows.append(row(result.regions(made.mask), "ndi"))
@@ -48,35 +54,33 @@ def test_noise_moves_the_plain_mean_and_not_the_posterior():
 
 
 def test_the_sampler_agrees_with_brute_force(monkeypatch):
-    """Importance sampling of z, with the discrepancy and the spread at one value each."""
-    monkeypatch.setattr(sampler, "OFFSET_SETS", 1)
-    monkeypatch.setattr(density, "OFFSET_SETS", 1)
-    levels = tuple(level._replace(ideal_prior=float(level.size == 0.008) + 1e-30) for level in discrepancy.LEVELS)
+    """Importance sampling of z from a wide normal, with the discrepancy and the spread at one value each."""
+    size, usual_size = 0.008, discrepancy.LEVELS[discrepancy.USUAL].size
+    levels = tuple(level._replace(ideal_prior=float(level.size == size) + 1e-30) for level in discrepancy.LEVELS)
     monkeypatch.setattr(density, "LEVELS", levels)
+    for module in (density, sampler):
+        monkeypatch.setattr(module, "OFFSET_SETS", 1)
     made = simulate(TWO_SHELLS, "noddi", 12, snr=12, prior=NODDI)
     observer = fit(made.signal, TWO_SHELLS, "noddi", sigma=made.sigma, ideal_tissue=True)._observer
     forward, seen = observer.forward, observer.observe(np.arange(12), 0)
-    (chains,) = sampler.sample(forward, [seen], torch.Generator().manual_seed(0), 256)
+    (chains,) = sampler.sample(forward, [seen], torch.Generator().manual_seed(0), 512)
 
     offsets = seen.spread.offsets(1, density.FEWEST_OFFSETS, torch.Generator().manual_seed(0))[0]
-    z = torch.quasirandom.SobolEngine(3, True, 0).draw(2**15) * torch.tensor([1.4, 1, 3]) + torch.tensor(
-        [-0.4, -1.3, -3.5]
-    )
+    normal = torch.special.ndtri(torch.quasirandom.SobolEngine(3, True, 0).draw(2**14))
+    z = chains.centres.mean(0) + 2 * normal @ torch.linalg.cholesky(chains.centres.T.cov()).T
     points = z + offsets[:, None]
-    covariance = (
-        seen.noise + seen.systematic + 0.008**2 * discrepancy.covariances(seen.mean[None], forward.amplitudes)[0, 0]
-    )
-    log_weight = torch.distributions.MultivariateNormal(seen.mean, covariance).log_prob(forward(points, {}).mean(0))
+    errors = seen.noise + seen.systematic
+    gains = discrepancy.covariances(seen.mean[None], forward.amplitudes)[0, discrepancy.GAINS]
+    likelihood = torch.distributions.MultivariateNormal(seen.mean, errors + size**2 * gains)
     values = forward(z + 0.02 * torch.cat([torch.zeros(1, 3), torch.eye(3)])[:, None], {}).double()
     slopes = ((values[1:] - values[0]) / 0.02).transpose(0, 1)
-    usual = covariance - (0.008**2 - 0.001**2) * discrepancy.covariances(seen.mean[None], forward.amplitudes)[0, 0]
-    log_weight += (
-        torch.logdet(slopes @ usual.inverse() @ slopes.mT + torch.eye(3) / 0.45**2) / 4 - z.square().sum(1) / 2
-    )
+    information = slopes @ (errors + usual_size**2 * gains).inverse() @ slopes.mT + torch.eye(3) / density.H**2
+    log_prior = information.logdet() / 4 - z.square().sum(1) / 2
+    log_weight = likelihood.log_prob(forward(points, {}).mean(0)) + log_prior + normal.square().sum(1) / 2
     weights, means = log_weight.softmax(0).float(), forward.reported(points).mean(0)
     mean = weights @ means
     deviation = (weights @ (means - mean) ** 2).sqrt()
-    assert 1 / weights.square().sum() > 100
+    assert 1 / weights.square().sum() > 500
     assert ((chains.means.mean(0) - mean) / deviation).abs().max() < 0.25
     ratios = (chains.means.std(0) / deviation).numpy()
     assert ratios[:2] == pytest.approx(1, abs=0.15)
@@ -104,7 +108,7 @@ def test_wild_voxels_are_left_out_and_an_impossible_region_is_flagged():
     rows = [row(result.regions(), "ndi", label) for label in (1, 2, 3)]
     assert [each["region_misfit"] for each in rows] == [0, 0, 1]
     assert [each["region_voxels"] for each in rows[:2]] == [200, 180]
-    assert rows[1]["region_q05"] < made.truth["ndi"][220:400].mean() < rows[1]["region_q95"]
+    assert holds(rows[1], made.truth["ndi"][220:400].mean())
     assert [finding.figures for finding in result.findings if finding.code == "region_misfit"] == [{"labels": [3]}]
 
 
@@ -145,9 +149,10 @@ class Plain(sbi_dmri.Model):
         return tissue["still"][:, None] + (1 - tissue["still"][:, None]) * torch.exp(-b * tissue["D"][:, None])
 
 
+@pytest.mark.slow
 def test_a_users_model_needs_no_good_network():
     made = simulate(TWO_SHELLS, Plain, 400, snr=25, prior={"D": (0.9, 1.1), "still": (0.1, 0.14)})
-    regions = fit(made.signal, TWO_SHELLS, Plain, sigma=made.sigma, steps=150).regions(made.mask)
+    regions = fit(made.signal, TWO_SHELLS, Plain, sigma=made.sigma, steps=60).regions(made.mask)
     assert [each["region_mean"] for each in regions] == pytest.approx([1, 0.12], abs=0.02)
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import sbi_dmri
 from sbi_dmri import Protocol
@@ -13,19 +14,34 @@ from sbi_dmri.simulators.lookup import model_type
 from sbi_dmri.studies.telling_shell import protocol_of_shells, telling_shell
 from support import populations
 from support.fitting import rician
+from support.margins import STANDARD_ERRORS
 from support.populations import voxels
+from tests.shortcuts import scheduler_in_this_process, with_quick_regions  # noqa: F401
 
-TERM, SUBJECTS = "group[T.patient]", 16
+TERM = "group[T.patient]"
+SUBJECTS = 16
+IS_PATIENT = np.arange(SUBJECTS) % 2
+AGES = 30 + np.arange(SUBJECTS) * 7 % 23
+
+
+def between_subjects(rng):
+    """[subjects, parameters]. The differences are orthogonal to every term, so that none has an effect by chance."""
+    design = np.column_stack([np.ones(SUBJECTS), IS_PATIENT, AGES, IS_PATIENT * AGES])
+    differences = rng.normal(size=(SUBJECTS, 3))
+    differences -= design @ np.linalg.lstsq(design, differences)[0]
+    return differences / differences.std(0) * [0.012, 0.01, 0.01]
 
 
 def fitted(protocol, changes, snrs, seed):
-    """Subjects of one region each, fitted in one go: their region files, their plain means, and a record."""
+    """Subjects of one region each, fitted in one go: their region files, their plain means, and a record.
+
+    They all have the same voxels, but for their `changes` of ndi, odi and fwf, and for the noise.
+    """
     model, rng = model_type("noddi")(protocol), np.random.default_rng(seed)
-    centres = [
-        {"ndi": 0.55 + 0.012 * rng.normal() + x, "odi": rng.normal(0.2, 0.01), "fwf": rng.normal(0.08, 0.01)}
-        for x in changes
-    ]
-    clean = [model.signal(voxels(model, centre, 150, rng, varied=False)).numpy() for centre in centres]
+    clean = []
+    for change in changes:
+        centre = dict(zip(("ndi", "odi", "fwf"), np.add([0.55, 0.2, 0.08], change), strict=True))
+        clean.append(model.signal(voxels(model, centre, 150, np.random.default_rng(1), varied=False)).numpy())
     signal = np.concatenate([rician(x, 1 / snr, rng) for x, snr in zip(clean, snrs, strict=True)])
     labels, sigma = np.repeat(np.arange(len(clean)) + 1, 150), np.repeat(1 / np.array(snrs), 150)
     result = sbi_dmri.fit(signal, protocol, "noddi", sigma=sigma, labels=labels, repair=False, ideal_tissue=True)
@@ -35,8 +51,9 @@ def fitted(protocol, changes, snrs, seed):
 @pytest.fixture(scope="module")
 def made():
     """Patients, who are every other subject, are noisier in region 1, and in region 2 have also lost 0.06 of ndi."""
-    snrs = [40, 12] * SUBJECTS
-    return fitted(Protocol.named("coelho_sde"), [0] * SUBJECTS + [0, -0.06] * (SUBJECTS // 2), snrs, 0)
+    rng = np.random.default_rng(2)
+    changes = np.concatenate([between_subjects(rng), between_subjects(rng) + np.outer(IS_PATIENT, [-0.06, 0, 0])])
+    return fitted(Protocol.named("coelho_sde"), changes, [40, 12] * SUBJECTS, 0)
 
 
 def write_fit(folder, files, record, snr=40):
@@ -56,7 +73,7 @@ def root(made, tmp_path):
     lines = ["participant_id\tgroup\tage\tsite"]
     for index in range(SUBJECTS):
         write_fit(tmp_path / "fits" / f"sub-{index:02}", files[index::SUBJECTS], record, (40, 12)[index % 2])
-        lines.append(f"sub-{index:02}\t{('control', 'patient')[index % 2]}\t{30 + index * 7 % 23},5\t{'ab'[index % 2]}")
+        lines.append(f"sub-{index:02}\t{('control', 'patient')[index % 2]}\t{AGES[index]},5\t{'ab'[index % 2]}")
     (tmp_path / "participants.tsv").write_text("\n".join(lines))
     return tmp_path
 
@@ -164,7 +181,8 @@ def test_groups_on_different_protocols_get_wide_intervals_and_a_warning(root, ma
     outcome = sbi_dmri.study(root / "other", root / "participants.tsv", "group")
     (warning,) = (finding for finding in outcome.findings if finding.code == "term_follows_protocol")
     assert warning.figures["across_protocols"]
-    assert ((outcome.effects["q05"] < 0) & (outcome.effects["q95"] > 0)).all()
+    deviations = (outcome.effects["q95"] - outcome.effects["q05"]) / (2 * stats.norm.ppf(0.95))
+    assert (outcome.effects["effect"].abs() < STANDARD_ERRORS * deviations).all()
 
 
 def test_it_is_a_shell_of_another_shape_that_tells_the_two_axial_diffusivities_apart():
@@ -182,27 +200,23 @@ def test_a_model_without_exchange_is_offered_no_longer_time():
     )
 
 
+@pytest.mark.slow
 def test_a_simulated_cohort_goes_through_cohort_and_study(command, tmp_path):
     bids, out = tmp_path / "bids", tmp_path / "maps"
     plan = "--subjects", 3, "--effect", "ndi=-0.15", "--between-subjects", 0.01
     assert command("simulate", "--model", "noddi", "--protocol", "coelho_sde", *plan, "--out", bids)[0] == 0
-    truth = (
-        pd.read_csv(bids / "truth.tsv", sep="\t")
-        .pivot(index="participant_id", columns="label", values="ndi")
-        .to_numpy()
-    )
-    assert truth[1::2].mean(0) - truth[::2].mean(0) == pytest.approx([-0.15, 0, 0], abs=0.03)
-    options = "--mask", bids / "mask.nii.gz", "--labels", bids / "atlas.nii.gz", "--no-report", "--workers", 1
-    assert command("cohort", bids, out, "--model", "noddi", *options)[0] == 0
-    assert (
-        command(
-            "study", out, "--participants", bids / "participants.tsv", "--formula", "group", "--out", tmp_path / "study"
-        )[0]
-        == 0
-    )
-    effects = pd.read_csv(tmp_path / "study/effects.tsv", sep="\t")
-    assert effects[effects["significant"] == 1][["region", "parameter"]].to_numpy().tolist() == [
-        ["affected white matter", "ndi"]
-    ]
+    truth = pd.read_csv(bids / "truth.tsv", sep="\t").pivot(index="participant_id", columns="label", values="ndi")
+    chance = STANDARD_ERRORS * 0.01 * np.sqrt(2 / 3)  # in the difference between two means of three
+    assert (truth[1::2].mean() - truth[::2].mean()).to_numpy() == pytest.approx([-0.15, 0, 0], abs=chance)
+    options = "--mask", bids / "mask.nii.gz", "--labels", bids / "atlas.nii.gz", "--no-report"
+    with scheduler_in_this_process() as scheduler:
+        assert command("cohort", bids, out, "--model", "noddi", *options, "--scheduler", scheduler)[0] == 0
+    options = "--participants", bids / "participants.tsv", "--formula", "group"
+    assert command("study", out, *options, "--out", tmp_path / "study")[0] == 0
+    effects = pd.read_csv(tmp_path / "study/effects.tsv", sep="\t").set_index(["region", "parameter"])
+    changed = "affected white matter", "ndi"
+    assert effects.loc[changed, "significant"] == 1
+    # One study in twenty may call one of the others significant, but not find it large.
+    assert effects.drop(changed)["effect"].abs().max() < chance
     assert json.loads((tmp_path / "study/run.json").read_text())["subjects"] == 6
     assert "painted on the atlas" in (tmp_path / "study/report.html").read_text()
