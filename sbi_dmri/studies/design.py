@@ -4,6 +4,7 @@ import difflib
 import re
 import warnings
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -105,7 +106,7 @@ def _collinearity(x: np.ndarray, names: Sequence[str]) -> str | None:
     for column in range(1, min(x.shape)):
         if np.linalg.matrix_rank(x[:, : column + 1], rtol=RANK_TOLERANCE) <= column:
             weights = np.linalg.lstsq(x[:, :column], x[:, column])[0]
-            others = [names[index] for index in np.flatnonzero(np.abs(weights) > 1e-6) if names[index] != INTERCEPT]
+            others = [name for name in compress(names, np.abs(weights) > 1e-6) if name != INTERCEPT]
             cause = f"follows from {', '.join(others)}" if others else "is the same for all"
             return f"{names[column]} {cause}"
     return None
