@@ -111,9 +111,10 @@ def _in_memory(identifier: str, result: "Result") -> Source:
     from sbi_dmri.results.stored_regions import region_file
 
     key = key_in(str(identifier)) or (label_of(str(identifier), "sub"), "")
-    if getattr(result, "_regions", None) is None:
+    fitted = getattr(result, "_inner", None)
+    if fitted is None or fitted.regions is None:
         raise InputError(f"The result of {identifier} has no regions. Give one from `fit(…, labels=…)`.")
-    return Source.of(key, name_of(key), result.record, region_file(result), None)
+    return Source.of(key, name_of(key), result.record, region_file(fitted), None)
 
 
 def _values(loaded: Loaded) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from sbi_dmri.io.output.folder import write_json
 from sbi_dmri.simulators.lookup import model_type
 from sbi_dmri.studies.telling_shell import protocol_of_shells, telling_shell
 from support import populations
-from support.fitting import rician
+from support.fitting import ideal_fit, rician
 from support.margins import STANDARD_ERRORS
 from support.populations import voxels
 from tests.shortcuts import scheduler_in_this_process, with_quick_regions  # noqa: F401
@@ -183,6 +183,17 @@ def test_groups_on_different_protocols_get_wide_intervals_and_a_warning(root, ma
     assert warning.figures["across_protocols"]
     deviations = (outcome.effects["q95"] - outcome.effects["q05"]) / (2 * stats.norm.ppf(0.95))
     assert (outcome.effects["effect"].abs() < STANDARD_ERRORS * deviations).all()
+
+
+def test_results_in_memory_are_studied_if_they_have_regions():
+    protocol = Protocol.named("coelho_sde")
+    made = sbi_dmri.simulate(protocol, "noddi", 20, snr=40)
+    plain, labelled = (ideal_fit(made.signal, protocol, "noddi", sigma=made.sigma, labels=x) for x in (None, made.mask))
+    table = {"participant_id": ["sub-1", "sub-2", "sub-3", "sub-4"], "group": ["a", "a", "b", "b"]}
+    outcome = sbi_dmri.study(dict.fromkeys(table["participant_id"], labelled), table, "group")
+    assert outcome.effects["effect"].to_numpy() == pytest.approx(0, abs=1e-9)
+    with pytest.raises(sbi_dmri.InputError, match="sub-1 has no regions"):
+        sbi_dmri.study(dict.fromkeys(table["participant_id"], plain), table, "group")
 
 
 def test_it_is_a_shell_of_another_shape_that_tells_the_two_axial_diffusivities_apart():
