@@ -29,7 +29,7 @@ def test_the_mean_of_two_is_the_middle_of_their_geodesic():
     np.testing.assert_allclose(manifold.karcher_mean(pair), first @ sqrtm(inv(first) @ second), atol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:logm result may be inaccurate")  # SciPy says so at errors far below these tolerances
+@pytest.mark.filterwarnings("ignore:logm result may be inaccurate")  # SciPy says so far below these tolerances
 @pytest.mark.parametrize("spread", [0.1, 1.2])
 def test_the_mean_and_covariance_are_those_of_the_chapter(spread):
     """It writes the tangent vectors as M ln(D⁻¹ M), whose inner product is ½ tr(M⁻¹ X M⁻¹ Y)."""
