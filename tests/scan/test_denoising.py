@@ -27,7 +27,8 @@ def test_intervals_cover_after_mppca(phantom, how):
     options = {"by us": {"denoise": True}, "with the original sigma": {"denoised": True, "sigma": 1 / SNR}}.get(how, {})
     result = fit(raw if how == "by us" else clean, PROTOCOL, "standard", mask=MASK, **options)
     assert np.nanmedian(result.sigma) == pytest.approx(1 / SNR, rel=0.15)
-    assert [row["coverage_90"] for row in scores(result, truth).values()] == pytest.approx([90] * 6, abs=5)
+    coverages = [row["coverage_90"] for row in scores(result, truth).values()]
+    assert len(coverages) == 6 and min(coverages) > 85 and max(coverages) < 96  # 90 to 92, and 4 standard errors of 1
     assert ("looks denoised" in str(result.warnings)) == (how == "unannounced")
     if how == "by us":
         for volumes in (*PROTOCOL.references, *(shell.volumes for shell in PROTOCOL.shells)):
@@ -72,9 +73,7 @@ def test_the_mean_of_repeated_magnitudes_is_served_by_its_floor_and_scatter():
     made = simulate(PROTOCOL, "standard", 3000, seed=1)
     noise = np.random.default_rng(0).normal(0, 0.1, (2, 9, *made.signal.shape))
     signal = np.hypot(made.signal + noise[0], noise[1]).mean(0)
-    both, one = (
-        fit(signal, PROTOCOL, "standard", sigma=s, noise=Noise(scatter=r), ideal_tissue=True)
-        for s, r in ((0.1, 1 / 3), (0.033, 1))
-    )
+    both = fit(signal, PROTOCOL, "standard", sigma=0.1, noise=Noise(scatter=1 / 3), ideal_tissue=True)
+    one = fit(signal, PROTOCOL, "standard", sigma=0.033, noise=Noise(), ideal_tissue=True)
     assert [row["coverage_90"] for row in scores(both, made.truth).values()] == pytest.approx([90] * 6, abs=3)
     assert scores(one, made.truth)["f"]["coverage_90"] < 80

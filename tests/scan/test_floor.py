@@ -19,6 +19,7 @@ MASK, SIGMA = np.ones((20, 18, 8), bool), 0.05
 FIELD = np.geomspace(1.5, 0.7, 20)[:, None, None] * MASK
 SHIFT = (0.3, 0.45, 0.15)
 SCATTER = np.sqrt(np.prod([t**2 + (1 - t) ** 2 for t in SHIFT]))
+FLOOR_MARGIN = 0.09  # the floor's σ is 2% low, as the lower of two bounds, and 4 standard errors are 7%
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +58,7 @@ def codes(scan):
 def test_the_floor_and_the_scatter_are_told_apart(raw, resampled, sigma):
     scan = prepared(resampled, sigma=sigma)
     assert codes(scan) == {"resampled": ("note", True)}
-    assert np.median(scan.sigma.values) == pytest.approx(SIGMA, rel=0.07)
+    assert np.median(scan.sigma.values) == pytest.approx(SIGMA, rel=FLOOR_MARGIN)
     assert scan.noise.scatter == pytest.approx(SCATTER, abs=0.05)
     assert not codes(prepared(raw, sigma=sigma))
 
@@ -66,13 +67,13 @@ def test_the_scatter_stays_without_repairs_or_with_a_fixed_posterior(resampled):
     left, fixed = prepared(resampled, repair=False), prepared(resampled, trained_for=("It", Noise()))
     assert codes(left) == {"resampled": ("warning", False)} and left.noise == fixed.noise == Noise()
     assert np.median(left.sigma.values) == pytest.approx(SCATTER * SIGMA, rel=0.07)
-    assert np.median(fixed.sigma.values) == pytest.approx(SIGMA, rel=0.07)
+    assert np.median(fixed.sigma.values) == pytest.approx(SIGMA, rel=FLOOR_MARGIN)
     assert "sigma_below_floor" in codes(prepared(resampled, sigma=SCATTER * SIGMA))
 
 
 def test_a_subset_of_the_volumes_keeps_the_floor(resampled):
     inputs = resampled_sigma(prepared(resampled), np.flatnonzero(np.arange(len(PROTOCOL)) % 5))
-    assert np.median(inputs[:, 0]) == pytest.approx(SIGMA, rel=0.07)
+    assert np.median(inputs[:, 0]) == pytest.approx(SIGMA, rel=FLOOR_MARGIN)
 
 
 def test_noise_that_was_smoothed_before_its_magnitude_was_taken_has_no_higher_floor(clean):
@@ -101,7 +102,8 @@ def test_wild_voxels_of_any_size_do_not_spoil_their_neighbours(size, share):
     signal[wild, 3] = size
     sigma = estimate_sigma(signal, protocol, MASK, None).sigma
     assert np.isfinite(sigma).all() and np.sum(sigma[wild] > 10 * SIGMA) >= 0.9 * wild.sum()
-    assert np.mean(sigma[~wild] ** 2) == pytest.approx(SIGMA**2, rel=0.03)
+    drawn = signal[~wild, :9].var(1, ddof=1).mean()  # which itself strays from σ² by up to 2% (one standard error)
+    assert np.mean(sigma[~wild] ** 2) == pytest.approx(drawn, rel=0.02)
 
 
 @pytest.mark.parametrize("repeats", [3, 6, 30])
@@ -123,7 +125,7 @@ def test_a_stale_map_is_mended_and_a_number_is_only_doubted(raw):
     image = raw * FIELD[..., None]
     scan = prepared(image, sigma=SIGMA * MASK)
     assert codes(scan) == {"sigma_map": ("warning", True)}
-    assert np.percentile(np.abs(scan.sigma.values / (SIGMA * FIELD[MASK]) - 1), 90) < 0.1
+    assert np.percentile(np.abs(scan.sigma.values / (SIGMA * FIELD[MASK]) - 1), 90) < 0.11  # 0.073 ± 0.008
     for code, options in (("sigma_uneven", {"sigma": SIGMA}), ("sigma_map", {"sigma": SIGMA * MASK, "repair": False})):
         scan = prepared(image, **options)
         assert codes(scan) == {code: ("warning", False)} and np.ptp(scan.sigma.values) == 0

@@ -52,13 +52,14 @@ def test_the_mask_follows_a_coil_and_leaves_out_air_and_ghosts(distance, fall):
     assert [finding.code for finding in findings] == ["mask_follows_falloff"]
 
 
-@pytest.mark.parametrize("margin", [0, 2], ids=["noisy border", "border of zeros"])
-def test_the_mask_does_not_follow_a_coil_into_the_air(margin):
+@pytest.mark.parametrize(("margin", "found"), [(0, 0.9), (2, 0.3)], ids=["noisy border", "border of zeros"])
+def test_the_mask_does_not_follow_a_coil_into_the_air(margin, found):
     """The dimmest tissue has an SNR below 2, and a border of zeros hides how bright air is."""
     signal = noisy(tissue(20 * BRAIN * falling(X, 12)))
     sides = ((margin, margin), (margin, margin), (0, 0))
     mask = find_object(np.pad(signal, (*sides, (0, 0))), PROTOCOL)[0]
-    assert mask.any() and (mask & ~np.pad(BRAIN, sides)).sum() < 0.02 * BRAIN.sum()
+    brain = np.pad(BRAIN, sides)
+    assert mask[brain].mean() > found and (mask & ~brain).sum() < 0.02 * BRAIN.sum()
 
 
 @pytest.mark.parametrize("fall", [1, 1.8])

@@ -101,12 +101,12 @@ def codes_after(stage, signal, protocol, **options):
     ],
 )
 def test_chance_in_a_small_scan_is_no_fault(references, shape, given, alarms):
-    """Judged by the size of the effect alone, one in ten or more of these scans would raise the alarm."""
+    """Judged by the size of the effect alone, one in twenty or more of these scans would raise the alarm."""
     protocol = in_blocks([(0, references), (2000, 20)])
     clean = np.broadcast_to(25 * np.exp(-0.7 * protocol.b), (*shape, len(protocol)))
     sigma = np.ones(shape) if given else None
-    found = [codes_after(settle_sigma, rician(clean, 1, seed), protocol, sigma=sigma) for seed in range(60)]
-    assert sum(bool(alarms & codes) for codes in found) <= 2
+    found = [codes_after(settle_sigma, rician(clean, 1, seed), protocol, sigma=sigma) for seed in range(100)]
+    assert sum(bool(alarms & codes) for codes in found) <= 3  # the tests' own rates are 0.3% or less
 
 
 def test_negative_values_mean_real_valued_data_unless_they_are_averages():
