@@ -72,7 +72,8 @@ def test_slightly_weighted_references_are_not_taken_for_noise():
 
 
 def test_a_scan_that_contradicts_its_table_or_its_sigma_is_warned_of():
-    signal = simulate(HCP, "noddi", 100, snr=10).signal
+    # At this SNR, the dispersed tissue of the whole prior is too nearly isotropic to show that it follows its table.
+    signal = simulate(HCP, "noddi", 100, snr=10, prior={"odi": (0.05, 0.3)}).signal
 
     def warnings(signal, sigma=0.1, repair=True):
         return " ".join(sentences(prepare(signal, HCP, Settings(sigma=sigma, repair=repair)).findings))
