@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.io.gradients.reading import Tables
 from sbi_dmri.io.scan import read_scan
@@ -20,9 +21,9 @@ from sbi_dmri.scan.directions.mending import mend_directions
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare, select_voxels
 from sbi_dmri.workflows.simulate import simulate, write_simulation
-from support.protocols import in_blocks
 
 ORIENTED = Settings(orientations=True)
+SPREAD = spread_directions(30)
 
 
 def unit(vectors):
@@ -30,8 +31,11 @@ def unit(vectors):
 
 
 def three_series(bshape=1.0):
-    bvals = np.repeat([0, 1000, 0, 2000, 0, 3000], [2, 30, 2, 30, 2, 30])
-    bvecs = unit(np.random.default_rng(0).normal(size=(96, 3)))
+    """Directions are spread evenly, since random ones leave gaps that blur the fibres or pass for dropouts."""
+    bvals, bvecs = np.repeat([0, 1000, 0, 2000, 0, 3000], [2, 30, 2, 30, 2, 30]), np.zeros((96, 3))
+    rng = np.random.default_rng(0)
+    for b in (1000, 2000, 3000):
+        bvecs[bvals == b] = Rotation.from_quat(rng.normal(size=4)).apply(rng.permutation(SPREAD))
     return Protocol(bvals, bvecs, bshape=np.where(bvals == 2000, bshape, 1))
 
 
@@ -142,8 +146,7 @@ def test_an_isotropic_sample_without_noise():
 
 
 def test_continuity_shows_that_the_first_series_is_the_wrong_one(tmp_path):
-    # Random directions can leave one so far from the others that its volume passes for a dropout.
-    true, sizes = in_blocks([(0, 2), (1000, 30), (0, 2), (2000, 30), (0, 2), (3000, 30)]), (-2, 2, 2)
+    true, sizes = three_series(), (-2, 2, 2)
     scan = written(tmp_path, signal_of(true, rings(sizes)), turned(true, slice(0, 64), FLIPS[3]), sizes)
     scan = prepare(scan.image, scan.protocol, Settings(mask=scan.mask, orientations=True))
     assert same_axes(scan.protocol, true)
