@@ -69,6 +69,7 @@ def test_draws_follow_the_density_on_a_narrower_prior():
     maf, context = ThesisMaf(6, 8), torch.zeros(1, 6)
     maf.corners.copy_(torch.tensor([[0.1, 0.0, 0.2], [1.0, 0.8, 0.9]]))
     for made in maf.transform._transforms[::2]:
+        made.autoregressive_net.final_layer.weight *= 0.3  # or random shifts would move up to 5% out of the prior
         made.autoregressive_net.final_layer.bias[::2] = 0.9  # scales above 1, so that little mass leaks
         made.autoregressive_net.final_layer.bias[1::2] = 0.02 * torch.arange(5)
     # Importance sampling, since few uniform points would fall where the density is.
