@@ -57,6 +57,7 @@ def test_direction_averages_get_the_mean_scale_of_b():
     assert corrected(signal, averages, 0.05 * np.eye(3).ravel()) == pytest.approx(np.exp(-0.8 * averages.b), abs=0.004)
 
 
+@pytest.mark.slow
 def test_intervals_and_regions_hold_again_and_zeros_change_nothing():
     field = np.random.default_rng(0).uniform(-0.04, 0.04, (600, 9)) + 0.06 * np.eye(3).ravel()
     signal, truth = deviated("noddi", HCP, field, seed=0)
