@@ -71,7 +71,9 @@ def test_inspect_does_not_load_torch(dwi):
     assert done.returncode == 0 and "Noise: rician" in done.stdout
 
 
-@pytest.mark.parametrize("seed", range(200, 212))
+@pytest.mark.parametrize(
+    "seed", [*range(200, 204), *(pytest.param(n, marks=pytest.mark.slow) for n in range(204, 212))]
+)
 def test_a_sound_scan_is_not_repaired(seed):
     signal, protocol, mask, description = sound_scan(seed)
     assert not [finding for finding in prepare(signal, protocol, Settings(mask)).findings if finding.repaired], (
