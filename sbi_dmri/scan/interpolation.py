@@ -174,7 +174,7 @@ def _weighted_groups(protocol: Protocol, shells: list[Shell]) -> list[Group]:
 
 
 def _precision(protocol: Protocol, volumes: np.ndarray) -> np.ndarray:
-    """K is the bank's, plus an offset for each shell."""
+    """K is the bank's, plus an offset of about S₀ that all volumes share, plus one for each shell."""
     axial, ratio = (grid.ravel() for grid in np.meshgrid(_AXIAL, _RADIAL_RATIOS))
     moments = zeppelin_moments(protocol.b[volumes], protocol.bshape[volumes], axial, axial * ratio, _ORDER)
     if protocol.bvecs is None:
@@ -183,4 +183,4 @@ def _precision(protocol: Protocol, volumes: np.ndarray) -> np.ndarray:
         of_bank = signal_covariance(moments, protocol.bvecs[volumes], _ODF_POWER)
     shell_of = np.argmax([np.isin(volumes, shell.volumes) for shell in protocol.shells], 0)
     slack = _SHELL_SLACK if len(set(shell_of)) >= _SHELLS_FOR_A_DECAY else _FREE_MEAN
-    return residual_operator(of_bank + slack**2 * (shell_of[:, None] == shell_of), _NOISE)
+    return residual_operator(of_bank + 1 + slack**2 * (shell_of[:, None] == shell_of), _NOISE)
