@@ -5,7 +5,7 @@ import json
 import nibabel as nib
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from sbi_dmri import Protocol, load_scan, simulate
@@ -35,9 +35,9 @@ def clean(made):
 
 @pytest.fixture(scope="module")
 def small(clean):
-    """A sound signal of 256 voxels, and its scan."""
+    """A sound signal of 256 voxels, and its σ."""
     signal = rician(clean[:8, :8, :4], 30, 0)
-    return signal, prepare(signal, PROTOCOL, Settings())
+    return signal, prepare(signal, PROTOCOL, Settings()).sigma.values
 
 
 def marks(scan):
@@ -147,17 +147,24 @@ def test_intervals_allow_for_what_was_lost(made, clean):
 
 
 @settings(max_examples=12)
+@example(-1e12, 0, True)
 @given(st.sampled_from([3e3, -3e3, 1e6, -1e12, 1e20, 3e38]), st.integers(0, 64), st.booleans())
 def test_a_wild_sample_of_any_size_spoils_nothing(small, value, volume, repair):
-    signal, sound = small[0].copy(), small[1]
+    sound, sigma = small
+    signal = sound.copy()
     signal[3, 3, 2, volume] = value
     scan = prepare(signal, PROTOCOL, Settings(repair=repair))
     others = np.arange(256) != np.ravel_multi_index((3, 3, 2), (8, 8, 4))
-    assert scan.usable[others].all() and {"spikes", "wild_samples"} & {finding.code for finding in scan.findings}
-    np.testing.assert_allclose(scan.sigma.values[others], sound.sigma.values[others], rtol=0.1)
+    codes = {finding.code for finding in scan.findings}
+    assert scan.usable[others].all()
+    np.testing.assert_allclose(scan.sigma.values[others], sigma[others], rtol=0.1)
+    if signal[3, 3, 2, PROTOCOL.is_b0].sum() < 0:  # a negative S₀ counts as no signal, before outliers are sought
+        assert "voxels_not_fitted" in codes and not scan.usable[~others].any()
+        return
+    assert {"spikes", "wild_samples"} & codes
     if repair:
         assert scan.outliers.counts.tolist() == (~others).tolist()
-        assert np.abs(scan.signal[np.arange(256)] - sound.signal.raw).max() < 200
+        assert np.abs(scan.signal[np.arange(256)] - sound.reshape(256, -1)).max() < 200
 
 
 def test_a_voxel_whose_only_reference_is_a_spike_is_not_fitted(clean):
