@@ -8,7 +8,7 @@ import sbi_dmri
 from benchmarks.common import OWN_STEPS, run_parts
 from sbi_dmri import Protocol
 from sbi_dmri.acquisition.directions import spread_directions
-from sbi_dmri.io.gradients.reading import Tables, read_protocol
+from sbi_dmri.io.gradients import Tables, read_protocol
 from support.data import DATA, scan
 from support.fitting import fit, scores
 

@@ -4,7 +4,7 @@ import numpy as np
 from dipy.denoise.localpca import mppca
 
 from benchmarks.common import run_parts
-from sbi_dmri.io.gradients.reading import Tables, read_protocol
+from sbi_dmri.io.gradients import Tables, read_protocol
 from sbi_dmri.scan.noise.residuals import estimate_sigma
 from support.data import DATA
 from support.fitting import fit, scores

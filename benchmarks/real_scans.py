@@ -22,7 +22,7 @@ def brain():
     image, mask = scan("brain_slice_15_shells")
     result = fit(image.signal, image.protocol, "standard", mask=mask)
     FIGURES.mkdir(exist_ok=True)
-    overview_figure(result, image._inner.grid).savefig(FIGURES / "brain_standard.png", dpi=90)
+    overview_figure(result._inner, image._inner.grid).savefig(FIGURES / "brain_standard.png", dpi=90)
     return medians(result)
 
 
@@ -34,7 +34,7 @@ def hcp_mgh_voxel():
 def liquid_crystal():
     image, _ = scan("liquid_crystal_btensor", bshape=DATA / "liquid_crystal_btensor" / "bshape.txt")
     result = fit(image.signal, image.protocol, "standard")
-    overview_figure(result, image._inner.grid).savefig(WORK / "liquid_crystal.png", dpi=90)
+    overview_figure(result._inner, image._inner.grid).savefig(WORK / "liquid_crystal.png", dpi=90)
     return medians(result)
 
 

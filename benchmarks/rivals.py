@@ -18,7 +18,7 @@ import torch
 import sbi_dmri
 from benchmarks.common import best_of, run_parts, timed
 from benchmarks.departures import dispersed
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
 from support.data import DATA, scan

@@ -18,7 +18,7 @@ from dipy.reconst.dti import TensorModel
 import sbi_dmri
 from benchmarks.common import best_of, run_parts, timed
 from sbi_dmri.inference.maps import Measurements, posterior_maps
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import image_writer, write_image
 from support.data import DATA
@@ -45,7 +45,7 @@ def on_arrays(model, name, voxels=400_000):
     set_up = best_of(2, lambda: fit(signal[:10], protocol, model))
     seconds = best_of(2, lambda: fit(signal, protocol, model))
     # The posterior maps alone, without copying the signal, estimating σ or testing for misfit.
-    told = (few._posterior, signal, np.tile(np.float32([0.02, 0]), (voxels, 1)), np.arange(voxels))
+    told = (few._inner.posterior, signal, np.tile(np.float32([0.02, 0]), (voxels, 1)), np.arange(voxels))
     alone = best_of(2, lambda: posterior_maps(Measurements(*told), lambda chunk: chunk.sigma))
     return {
         "source": few.record["posterior_source"],

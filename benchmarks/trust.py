@@ -98,7 +98,7 @@ def against_exact(name):
     protocol, kind, snr, options = CASES[name]
     made = sbi_dmri.simulate(protocol, name, 20_000, snr=snr, noise=kind, model_options=options, seed=10)
     result = fit(made.signal, protocol, name, sigma=made.sigma, model_options=options, ideal_tissue=True)
-    model = result._posterior.model
+    model = result._inner.posterior.model
     names = [p.name for p in model.prior.coordinates]
     flags = np.column_stack([result.map(key, "degenerate") for key in names]) == 1
     chosen = [*range(RANDOM), *(RANDOM + np.flatnonzero(flags[RANDOM:].any(1))[:FLAGGED])]

@@ -11,7 +11,7 @@ from distributed import Client
 from scipy.spatial.transform import Rotation
 
 import sbi_dmri
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
 

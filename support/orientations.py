@@ -13,8 +13,8 @@ from sbi_dmri.cli.main import main
 from sbi_dmri.cli.options import USUAL_STRENGTH
 from sbi_dmri.fibres.deconvolution import fibre_odfs
 from sbi_dmri.flows.fascicles import match_axes
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.gradients.frames import fsl_to_scanner
-from sbi_dmri.io.gradients.reading import write_protocol
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.io.images.opening import read_all, read_mask
@@ -89,7 +89,7 @@ def fod_cones(snr=30, voxels=3000):
     tissue = model.draw(voxels, rng)
     tissue |= odf.watson(odf.kappa_from_p2(0.5 + 0.4 * torch.rand(voxels, generator=rng)), rng)
     result = ideal_fit(rician(model.signal(tissue).numpy(), 1 / snr, 0), protocol, "standard")
-    found = fibre_odfs(result._measurements, np.eye(3))
+    found = fibre_odfs(result._inner.measurements, np.eye(3))
     errors = angles(found["peaks"][:, 0], tissue["odf_axis"][:, 0].numpy())
     figures = {"median_error": np.median(errors), "median_cone": np.median(found["cones"][:, 0])}
     return figures | {
@@ -98,9 +98,9 @@ def fod_cones(snr=30, voxels=3000):
     }
 
 
-def _fascicles(shares, axes, axial, radial, snr, seed):
+def _fascicles(shares, axes, axial, radial, snr, seed, protocol=CUSP):
     """A noisy image of `diamond`, from arrays that broadcast to [x, y, z, 3 fascicles, ...]."""
-    shape, model = shares.shape[:3], built_in("diamond")(CUSP)
+    shape, model = shares.shape[:3], built_in("diamond")(protocol)
 
     def rows(values, *rest):
         return torch.tensor(np.broadcast_to(values, (*shape, 3, *rest)).reshape(-1, 3, *rest), dtype=torch.float32)
@@ -110,7 +110,7 @@ def _fascicles(shares, axes, axial, radial, snr, seed):
     return rician(model.signal(tissue).numpy().reshape(*shape, -1), 1 / snr, seed)
 
 
-def write_crossing(folder, affine=None, degrees=70):
+def write_crossing(folder, affine=None, degrees=70, protocol=CUSP):
     """Two straight bundles in free water. The first runs along the image's x, from the mask `start` to `end`."""
     x, y, _ = np.indices((30, 21, 3)) - np.array([14.5, 10, 1])[:, None, None, None]
     cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
@@ -119,9 +119,9 @@ def write_crossing(folder, affine=None, degrees=70):
     grid = Grid.plain(first.shape, np.diag([-2.0, 2, 2, 1]) if affine is None else affine)
     # From the image's axes to FSL's frame.
     turn = fsl_to_scanner(grid.affine).T @ grid.affine[:3, :3] / nib.affines.voxel_sizes(grid.affine)
-    signal = _fascicles(shares, np.array([[1, 0, 0], [cosine, sine, 0], [0, 0, 1]]) @ turn.T, 1.7, 0.2, 40, 0)
+    signal = _fascicles(shares, np.array([[1, 0, 0], [cosine, sine, 0], [0, 0, 1]]) @ turn.T, 1.7, 0.2, 40, 0, protocol)
     write_image(folder / "dwi.nii.gz", signal, grid)
-    write_protocol(CUSP, folder / "dwi")
+    write_protocol(protocol, folder / "dwi")
     for name, mask in (("mask", x < 99), ("start", (np.abs(y) <= 2) & (x < -13)), ("end", first & (x > 12))):
         write_image(folder / f"{name}.nii.gz", mask.astype(np.uint8), grid)
     return signal, (first & second)[:, 10, 1]
@@ -145,7 +145,7 @@ def boundary(seed=1, strengths=(USUAL_STRENGTH,), posterior=None, size=24):
     low, high = (np.stack([result.map(f"{name}_1", q) for name in ("cAD", "cRD")], 3) for q in ("q05", "q95"))
     mean, figures = np.stack([result["cAD_1"], result["cRD_1"]], 3), {}
     for strength in (0, *strengths):
-        smooth = regularised(result, strength)
+        smooth = regularised(result._inner, strength)
         found, steps = (
             smooth.diffusivities[:, 0].reshape(truth.shape),
             np.nanmean(smooth.diffusivities[:, 0, 1].reshape(size, -1), 1),

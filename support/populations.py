@@ -119,7 +119,7 @@ def population(name, protocol, sizes, snr, seed, departures=True):
 
 def separated(result):
     """Each region of a result as a subject of its own: its file, and its plain means."""
-    stored, plain = region_file(result), pd.DataFrame(result.regions())
+    stored, plain = region_file(result._inner), pd.DataFrame(result.regions())
     arrays = {name: x for name, x in vars(stored).items() if name not in ("parameters", "statistics", "labels")}
     return [
         (

@@ -107,7 +107,7 @@ def exchange():
                 key: [np.median(result.map(key, s)) for s in ("median", "q05", "q95")] for key in shown
             }
             for panel, p in zip(
-                row, (p for key in shown for p in result._posterior.model.reported if p.name == key), strict=True
+                row, (p for key in shown for p in result._inner.posterior.model.reported if p.name == key), strict=True
             ):
                 edges = p.from_unit(torch.linspace(0, 1, 41)).numpy()
                 panel.stairs(np.histogram(draws[p.name], edges)[0], edges, label=label)

@@ -78,7 +78,7 @@ def exchange_slice():
         result = ideal_fit(image.signal, image.protocol, model, mask=mask, model_options={"pulses": pulses})
         figures[f"{model} {pulses}"] = medians(result, CORTEX)
         if pulses == "finite":
-            overview_figure(result, image._inner.grid).savefig(FIGURES / f"exchange_{model}.png", dpi=90)
+            overview_figure(result._inner, image._inner.grid).savefig(FIGURES / f"exchange_{model}.png", dpi=90)
     own = ideal_fit(image.signal, image.protocol, "sandix", mask=mask, steps=OWN_STEPS)
     return figures | {"sandix, trained": medians(own, CORTEX)}
 
@@ -117,7 +117,7 @@ def _tissue(image, mask):
 def amico_noddi():
     image, mask = scan("brain_slice_15_shells")
     ours, theirs = fit(image.signal, image.protocol, "noddi", mask=mask), _amico("brain_slice_15_shells")
-    overview_figure(ours, image._inner.grid, theirs).savefig(WORK / "brain_noddi.png", dpi=90)
+    overview_figure(ours._inner, image._inner.grid, theirs).savefig(WORK / "brain_noddi.png", dpi=90)
     tissue = _tissue(image, mask) & (ours.status == 1)
     results = {"default": ours, "ideal": ideal_fit(image.signal, image.protocol, "noddi", mask=mask)}
     figures = {
@@ -139,7 +139,7 @@ def dipy_tensor():
     tissue, low = _tissue(image, mask), image.protocol.bvals <= 1000
     protocol = image.protocol.take(low)
     ours = ideal_fit(image.signal[..., low], protocol, "dti", mask=mask)
-    overview_figure(ours, image._inner.grid).savefig(WORK / "brain_dti.png", dpi=90)
+    overview_figure(ours._inner, image._inner.grid).savefig(WORK / "brain_dti.png", dpi=90)
     table = gradient_table(protocol.b, bvecs=protocol.bvecs, b0_threshold=0)
     theirs = TensorModel(table).fit(image.signal[tissue][:, low])
     return {

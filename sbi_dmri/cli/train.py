@@ -23,8 +23,8 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.checkpoint import FILE_NAME
 from sbi_dmri.flows.posterior import Posterior
+from sbi_dmri.io.gradients import Tables
 from sbi_dmri.io.gradients.protocols import choose_protocol
-from sbi_dmri.io.gradients.reading import Tables
 from sbi_dmri.posteriors import shipped
 from sbi_dmri.posteriors.runs import blank
 from sbi_dmri.posteriors.shipped import packaged

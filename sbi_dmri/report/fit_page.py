@@ -26,7 +26,6 @@ from sbi_dmri.report.verdict import verdict
 from sbi_dmri.report.viewer import viewer_data
 from sbi_dmri.results.fitted import MISFIT_LIMIT, FittedScan
 from sbi_dmri.results.outputs import overview_figure, shown_units
-from sbi_dmri.results.result import takes_result
 from sbi_dmri.results.voxels import corner_plot, measured_and_predicted, solutions_of
 
 # All are judgement.
@@ -51,7 +50,6 @@ class Example:
     solutions: list[Solution | str]
 
 
-@takes_result
 def write_report(
     path: Path, fitted: FittedScan, grid: Grid, title: str, truth: dict[str, np.ndarray] | None = None
 ) -> None:

@@ -5,7 +5,6 @@ import torch
 from sbi_dmri._version import __version__
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.results.fitted import FittedScan
-from sbi_dmri.results.result import takes_result
 from sbi_dmri.simulators import unexplained
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.prior import Fractions
@@ -103,7 +102,6 @@ _REPAIRS = {
 _SCALES = {"linear": "", "log": " (log-uniform)", "cubic": " (uniform in its cube root)"}
 
 
-@takes_result
 def methods(fitted: FittedScan) -> tuple[str, list[str]]:
     """The paragraph, and the references that it cites."""
     model, record = fitted.model, fitted.record

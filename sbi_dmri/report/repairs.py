@@ -6,7 +6,6 @@ from matplotlib.figure import Figure
 from sbi_dmri.plots import repairs as plots
 from sbi_dmri.plots.maps import Slice
 from sbi_dmri.results.fitted import FittedScan
-from sbi_dmri.results.result import takes_result
 from sbi_dmri.scan.gains import FieldGains
 from sbi_dmri.scan.outliers import grid_positions
 from sbi_dmri.scan.scan import Scan
@@ -46,7 +45,6 @@ def _outlier_shares(scan: Scan) -> np.ndarray:
     return counts / np.maximum(np.bincount(slices), 1)[:, None]
 
 
-@takes_result
 def _fields(fitted: FittedScan, signal: Signal) -> dict[str, np.ndarray]:
     """Each series' field, times the gain of its first volume."""
     usable = fitted.scan.usable

@@ -15,7 +15,6 @@ from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.io.jobs import FitOptions
 from sbi_dmri.io.scan import StoredScan
 from sbi_dmri.results.fitted import FittedScan
-from sbi_dmri.results.result import takes_result
 from sbi_dmri.results.sidecars import describe_harmonics, describe_peaks, describe_tensor
 from sbi_dmri.scan.grids import is_table
 from sbi_dmri.scan.signal import blocks
@@ -107,7 +106,6 @@ def _orientation_image(fitted: FittedScan, values: np.ndarray) -> np.ndarray:
     return image
 
 
-@takes_result
 def regularised(fitted: FittedScan, strength: float) -> Fascicles:
     """Of the fitted voxels, in the frame of the b-vectors."""
 

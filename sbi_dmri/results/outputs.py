@@ -14,9 +14,8 @@ from sbi_dmri.inference.tensors import has_tensor
 from sbi_dmri.io.gradients.frames import mrtrix_tensors
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import image_writer, write_image
-from sbi_dmri.io.tables.labels import write_rows
+from sbi_dmri.io.tables.writing import write_rows
 from sbi_dmri.results.fitted import FittedScan
-from sbi_dmri.results.result import takes_result
 from sbi_dmri.results.sidecars import describe_peaks, describe_tensor
 from sbi_dmri.results.stored_regions import region_file
 from sbi_dmri.results.voxels import summary_images
@@ -127,7 +126,6 @@ def shown_units(fitted: FittedScan) -> dict[str, str]:
     return {p.name: p.unit for p in fitted.model.shown}
 
 
-@takes_result
 def overview_figure(fitted: FittedScan, grid: Grid, truth: dict[str, Any] | None = None) -> "Figure":
     from sbi_dmri.plots.maps import Slice, overview
 

@@ -184,12 +184,3 @@ def _require(names: Sequence[str], known: Sequence[str], kind: str) -> None:
 def _require_draws(n: int, seed: int) -> None:
     if n < 1 or seed < 0:
         raise InputError(f"{n} samples with seed {seed} cannot be drawn. Give n ≥ 1 and seed ≥ 0.")
-
-
-# SHIMS, from here to the end: for the callers that do not go through `Result._inner` yet.
-for _name in ("posterior", "measurements", "observer", "scan", "regions"):
-    setattr(Result, f"_{_name}", property(lambda self, name=_name: getattr(self._inner, name)))  # type: ignore[misc]
-
-
-def takes_result(function: Any) -> Any:
-    return lambda *given, **named: function(*(x._inner if isinstance(x, Result) else x for x in given), **named)

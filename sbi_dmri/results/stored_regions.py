@@ -5,12 +5,10 @@ import torch
 
 from sbi_dmri.io.output.region_file import RegionFile
 from sbi_dmri.results.fitted import FittedScan
-from sbi_dmri.results.result import takes_result
 
 _DRAWS = 256  # that are stored of each region; judgement
 
 
-@takes_result
 def region_file(fitted: FittedScan) -> RegionFile | None:
     """None if it has no region posteriors."""
     regions, posteriors = fitted.regions, fitted.region_posteriors

@@ -6,10 +6,10 @@ from typing import Any
 
 from sbi_dmri.cohort.names import label, rename_all
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.bids import dataset as bids
+from sbi_dmri.io import bids
 from sbi_dmri.io.jobs import FitOptions, ScanFiles, read_inputs
 from sbi_dmri.io.output.folder import write_json
-from sbi_dmri.io.tables.labels import write_rows
+from sbi_dmri.io.tables.writing import write_rows
 from sbi_dmri.results import orientations
 from sbi_dmri.results.by_region import tabulate
 from sbi_dmri.results.record import run_record

@@ -22,7 +22,7 @@ from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.inference.prediction import Predictor, check_predictable
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
-from sbi_dmri.io.tables.labels import write_rows
+from sbi_dmri.io.tables.writing import write_rows
 from sbi_dmri.posteriors.runs import from_cache
 from sbi_dmri.scan.noise import with_estimated_sigma
 from sbi_dmri.scan.placement import Placement

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from sbi_dmri.acquisition.protocol import Protocol
 from sbi_dmri.errors import InputError
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.gradients.frames import fsl_to_scanner
-from sbi_dmri.io.gradients.reading import write_protocol
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.simulators import odf

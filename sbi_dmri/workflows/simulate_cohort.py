@@ -11,7 +11,7 @@ import torch
 from sbi_dmri.errors import InputError
 from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.io.output.folder import write_json
-from sbi_dmri.io.tables.labels import write_rows
+from sbi_dmri.io.tables.writing import write_rows
 from sbi_dmri.simulators import subjects
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import Noise

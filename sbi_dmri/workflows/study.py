@@ -11,8 +11,8 @@ import pandas as pd
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding, announce, recorded
 from sbi_dmri.io.output.folder import check_output, output_folder, versions
-from sbi_dmri.io.tables.labels import write_rows
 from sbi_dmri.io.tables.participants import Table, label_of, name_of, read_participants, table_of
+from sbi_dmri.io.tables.writing import write_rows
 from sbi_dmri.results.study import Study
 from sbi_dmri.studies.design import design_matrix
 from sbi_dmri.studies.effects import estimate
@@ -108,13 +108,13 @@ def _participants(participants: Any, findings: list[Finding]) -> tuple[Table, li
 
 
 def _in_memory(identifier: str, result: "Result") -> Source:
+    from sbi_dmri.results.result import Result
     from sbi_dmri.results.stored_regions import region_file
 
     key = key_in(str(identifier)) or (label_of(str(identifier), "sub"), "")
-    fitted = getattr(result, "_inner", None)
-    if fitted is None or fitted.regions is None:
+    if not isinstance(result, Result) or result._inner.regions is None:
         raise InputError(f"The result of {identifier} has no regions. Give one from `fit(…, labels=…)`.")
-    return Source.of(key, name_of(key), result.record, region_file(fitted), None)
+    return Source.of(key, name_of(key), result.record, region_file(result._inner), None)
 
 
 def _values(loaded: Loaded) -> pd.DataFrame:

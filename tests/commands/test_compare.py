@@ -10,7 +10,7 @@ from sbi_dmri.diagnostics.generalization import Resamples, predictions
 from sbi_dmri.flows.assembly import untrained
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.inference.prediction import Predictor
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.scan.noise.choice import with_estimated_sigma
@@ -168,9 +168,4 @@ def test_a_scheme_without_shells_informs_the_other_models(monkeypatch):
         scan.signal[..., low]
     )
     fitted = result.status == 1
-    print(
-        "FIG",
-        [round(r["rmse"] / r["prior_rmse"], 2) for r in result.posterior.calibration],
-        np.corrcoef(result["odi"][fitted], tensor.fa[fitted])[0, 1],
-    )
     assert fitted.mean() > 0.95 and np.corrcoef(result["odi"][fitted], tensor.fa[fitted])[0, 1] < -0.7

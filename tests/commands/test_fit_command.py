@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from sbi_dmri import Protocol, fit, simulate
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.simulators.catalogue import MODELS, built_in
 from tests.commands.short_training import train_a_token
 

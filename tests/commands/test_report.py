@@ -13,7 +13,7 @@ from matplotlib.image import imread
 
 from sbi_dmri import InputError, Protocol, simulate
 from sbi_dmri.cli.main import main
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.io.tables.labels import read_names

@@ -8,7 +8,7 @@ import pytest
 
 from sbi_dmri import InputError, Protocol, fit, load_posterior, simulate
 from sbi_dmri.acquisition.named import NAMES
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.posteriors.shipped import packaged
 from sbi_dmri.simulators.catalogue import MODELS
 from sbi_dmri.summaries.catalogue import SUMMARIES

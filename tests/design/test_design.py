@@ -14,7 +14,7 @@ from sbi_dmri.design import bounds
 from sbi_dmri.design.bounds import cramer_rao
 from sbi_dmri.design.budget import Budget, ShellSpace, snr_at
 from sbi_dmri.design.cumulant_bound import KERNEL, CumulantBound, best_tensors
-from sbi_dmri.io.gradients.reading import Tables, read_protocol
+from sbi_dmri.io.gradients import Tables, read_protocol
 from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.catalogue import MODELS, built_in
 from sbi_dmri.summaries.standard_moments import invert_standard, standard_cumulants

@@ -38,9 +38,7 @@ def fascicles(work, diamond):
 def fods(work, tmp_path_factory):
     """Of the same bundles on two shells, which a shipped posterior can read."""
     scan = tmp_path_factory.mktemp("shells")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("support.orientations.CUSP", Protocol.named("coelho_sde"))
-        write_crossing(scan, AFFINE)
+    write_crossing(scan, AFFINE, protocol=Protocol.named("coelho_sde"))
     return fit(scan, work / "standard", "--model", "standard", "--fod")
 
 

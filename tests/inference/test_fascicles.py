@@ -9,7 +9,7 @@ from sbi_dmri import InputError, Noise, Protocol, fit, simulate
 from sbi_dmri.defaults import STATISTICS
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.network import FlowConfig
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.posteriors.runs import blank
 from sbi_dmri.report.fit_page import write_report
@@ -87,7 +87,7 @@ def test_absent_fascicles_say_so_and_the_rest_are_largest_first(result):
     assert doubtful.any() and not result.map("f_2", "q05")[doubtful].any()
     assert np.isnan(result.map("f_3", "q95")[count < 3]).all()
     with pytest.raises(InputError, match="no joint density"):
-        result.log_prob({p.name: 1 for p in result._posterior.model.coordinates}, 0)
+        result.log_prob({p.name: 1 for p in result._inner.posterior.model.coordinates}, 0)
 
 
 def test_joint_draws_describe_the_same_fascicles_as_the_maps(result):
@@ -177,7 +177,7 @@ def test_lost_volumes_of_the_cube_are_a_misfit_and_the_report_shows_fascicles(di
     signal[:100, 35::3] = 0.01
     found = fit(signal[:, None, None], PROTOCOL, posterior=diamond, sigma=0.02)
     assert found.misfit[:100].mean() > 0.8 and found.misfit[100:].mean() < 0.1
-    write_report(tmp_path / "report.html", found, Grid.plain((300,)), "cusp")
+    write_report(tmp_path / "report.html", found._inner, Grid.plain((300,)), "cusp")
     assert "Maps of cHEI_1" in (tmp_path / "report.html").read_text("utf-8")
 
 

@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -78,16 +81,25 @@ def test_real_tables(shared, name, b0, shells):
     assert (protocol.is_b0.sum(), [len(shell) for shell in protocol.shells]) == (b0, shells)
 
 
-@pytest.mark.parametrize(
-    ("first_line", "cause"), [("Z,Y,X,b", "the axes as z y x"), ("none,0,0,0", "line 1 has 'none'")]
-)
-def test_a_first_line_that_matters_is_not_skipped_as_a_title(file, first_line, cause):
+def test_a_heading_with_the_axes_in_another_order_is_refused(file):
     rows = "0,0,0,0\n1,0,0,1000\n0,1,0,1000\n0,0,1,1000\n0.6,0.8,0,1000"
-    file.write_text(f"x,y,z,b\n{rows}")
-    assert len(read_protocol(Tables(grad=file))) == 5
-    file.write_text(f"{first_line}\n{rows}")
-    with pytest.raises(InputError, match=cause):
+    for harmless in ("x,y,z,b", "Date 2024 01 05"):
+        file.write_text(f"{harmless}\n{rows}")
+        assert len(read_protocol(Tables(grad=file))) == 5
+    file.write_text(f"Z,Y,X,b\n{rows}")
+    with pytest.raises(InputError, match="the axes as z y x"):
         read_protocol(Tables(grad=file))
+
+
+@pytest.mark.skipif(not Path("/dev/fd").is_dir(), reason="pipes have no names here")
+def test_a_table_is_read_from_a_pipe():
+    reader, writer = os.pipe()
+    os.write(writer, b"0 0 0 0\n1 0 0 1000\n0 1 0 1000\n0 0 1 1000\n0.6 0.8 0 1000\n")
+    os.close(writer)
+    try:
+        assert len(read_protocol(Tables(grad=Path(f"/dev/fd/{reader}")))) == 5
+    finally:
+        os.close(reader)
 
 
 def test_one_file_tables_with_b_first_or_last(tmp_path):

@@ -32,7 +32,7 @@ def test_intervals_cover_after_mppca(phantom, how):
     assert ("looks denoised" in str(result.warnings)) == (how == "unannounced")
     if how == "by us":
         for volumes in (*PROTOCOL.references, *(shell.volumes for shell in PROTOCOL.shells)):
-            means = (signal[:, volumes].mean(1) for signal in (result._scan.signal.raw, clean[MASK]))
+            means = (signal[:, volumes].mean(1) for signal in (result._inner.scan.signal.raw, clean[MASK]))
             np.testing.assert_allclose(*means, atol=1e-5)
 
 

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from sbi_dmri.acquisition.directions import spread_directions
 from sbi_dmri.acquisition.protocol import Protocol
-from sbi_dmri.io.gradients.reading import Tables
+from sbi_dmri.io.gradients import Tables
 from sbi_dmri.io.scan import read_scan
 from sbi_dmri.scan.directions import check_against_table
 from sbi_dmri.scan.directions.flips import FLIPS, INVERSE, PRODUCT, frames

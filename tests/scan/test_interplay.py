@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sbi_dmri import Protocol, fit, load_scan, simulate
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.report.repairs import _fields
@@ -137,5 +137,5 @@ def test_the_picture_of_a_field_shows_neither_dropouts_nor_denoising():
     signal[..., 35:] *= field[..., None]
     signal[:10, ..., 8] *= 0.2
     result = fit(signal, PROTOCOL, "noddi", mask=MASK, posterior="noddi", denoise=True)
-    (shown,) = _fields(result, result._scan.before_denoising).values()
+    (shown,) = _fields(result._inner, result._inner.scan.before_denoising).values()
     np.testing.assert_allclose(shown, field, rtol=0.03)

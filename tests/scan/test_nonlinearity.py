@@ -6,7 +6,7 @@ import pytest
 
 import sbi_dmri
 from sbi_dmri import InputError, Protocol
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare
 from support.fitting import scores

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sbi_dmri import InputError, Protocol, load_scan, simulate
-from sbi_dmri.io.gradients.reading import write_protocol
+from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.io.images.maps import write_image
 from sbi_dmri.scan.gains import equalise_echoes

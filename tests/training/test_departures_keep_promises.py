@@ -79,7 +79,7 @@ def test_slightly_dark_volumes_are_flagged_in_a_clean_scan():
     made.signal[:200, protocol.shells[0].volumes[::5]] *= 0.85
     result = fit(made.signal, protocol, posterior="standard", sigma=made.sigma, repair=False)
     assert result.misfit[:200].mean() > 0.85 and result.misfit[200:].mean() < 0.03
-    assert "least-squares fit" in methods(result)[0]
+    assert "least-squares fit" in methods(result._inner)[0]
 
 
 def test_diagnose_refuses_to_call_a_posterior_with_departures_ideal(refused):

@@ -11,7 +11,7 @@ from sbi_dmri.acquisition.protocol import GAMMA, axial_form, imaging_b
 from sbi_dmri.errors import InputError
 from sbi_dmri.io.gradients.frames import is_unit, lengths_of, tensor_matrices
 from sbi_dmri.io.gradients.sources import Tables
-from sbi_dmri.io.tables.numeric import read_heading, read_table, read_vector
+from sbi_dmri.io.tables.numeric import read_headed_table, read_vector
 from sbi_dmri.io.tables.text import MOST_BYTES, normalised_text
 
 # All are judgement.
@@ -91,10 +91,11 @@ def read_bvecs(path: Path, bval: Path, n_volumes: int) -> np.ndarray:
 
 def _read_with_axes_in_order(path: Path) -> np.ndarray:
     """Columns are told by their places, so a heading must not say otherwise."""
-    axes = [word for word in read_heading(path) if word in ("x", "y", "z")]
+    heading, table = read_headed_table(path)
+    axes = [word for word in heading if word in ("x", "y", "z")]
     if len(axes) == 3 and axes != ["x", "y", "z"]:
         raise InputError(f"{path}: its heading has the axes as {' '.join(axes)}. Put the columns in the order x y z.")
-    return read_table(path)
+    return table
 
 
 def _are_directions(vectors: np.ndarray) -> bool:

@@ -8,7 +8,6 @@ from pathlib import Path
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding
 from sbi_dmri.io.tables.text import code_page_note, exact_text
-from sbi_dmri.io.tables.writing import write_rows  # noqa: F401 (for those that still import it from here)
 
 _LABEL = re.compile(r"\+?\d+([.,]\d*)?([eE][+-]?\d{1,2})?")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")

@@ -14,12 +14,18 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|[+-]?nan", re.IGNOR
 # A whole field that Excel, BIDS or R writes for a missing value.
 _MISSING = re.compile(r"(?<![^\s,;\"])(#N/A|#(DIV/0|VALUE|NUM|REF|NULL)!|#NAME\?|n/a|N/A|NA)(?![^\s,;\"])")
 _POINT_THOUSANDS = re.compile(r"[1-9]\d?\.\d{3}")
-_NUMBERS_OF_A_ROW = 3  # a word and so many numbers are no heading, but a row such as x y z b with one bad value
+_NUMBERS_OF_A_ROW = 5  # judgement: a word and so many numbers are data with one bad value, and no heading
 
 
 def read_table(path: Path) -> np.ndarray:
     """[rows, columns]. Comments (# or %), blank lines and lines of words above the numbers are skipped."""
-    _, lines = _headings_and_data(path)
+    return read_headed_table(path)[1]
+
+
+def read_headed_table(path: Path) -> tuple[list[str], np.ndarray]:
+    """The words of the line just above the numbers, in lower case, and the table. A pipe can be read only once."""
+    headings, lines = _headings_and_data(path)
+    heading = _fields(headings[-1].lower(), has_decimal_commas=False) if headings else []
     has_decimal_commas = _has_decimal_commas(lines.values())
     fields = {number: _fields(line, has_decimal_commas) for number, line in lines.items()}
     every_field = [field for row in fields.values() for field in row]
@@ -34,7 +40,7 @@ def read_table(path: Path) -> np.ndarray:
                 f"{path}: line {number} has {len(row)} values, but line {first} has {len(rows[first])}. "
                 "Give every line the same number."
             )
-    return np.array(list(rows.values()))
+    return heading, np.array(list(rows.values()))
 
 
 def read_vector(path: Path) -> np.ndarray:
@@ -46,12 +52,6 @@ def read_vector(path: Path) -> np.ndarray:
             "with a point as the decimal mark."
         )
     return table.ravel()
-
-
-def read_heading(path: Path) -> list[str]:
-    """The words of the line just above the numbers, in lower case; none if there is no such line."""
-    headings, _ = _headings_and_data(path)
-    return _fields(headings[-1].lower(), has_decimal_commas=False) if headings else []
 
 
 def _headings_and_data(path: Path) -> tuple[list[str], dict[int, str]]:
