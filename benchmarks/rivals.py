@@ -166,7 +166,7 @@ def sbi_posterior(voxels=100, simulations=20_000):
     from sbi.utils import BoxUniform
 
     from sbi_dmri.summaries.invariants import ShellInvariants
-    from sbi_dmri.training.published import _NoTracker
+    from sbi_dmri.training.published.fitting import NoTracker
 
     protocol = sbi_dmri.Protocol.named("hcp_1200")
     training, made = (sbi_dmri.simulate(protocol, "noddi", n, snr=30, seed=n) for n in (simulations, voxels))
@@ -177,7 +177,7 @@ def sbi_posterior(voxels=100, simulations=20_000):
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
         prior = BoxUniform(torch.tensor([0, 0.01, 0]), torch.ones(3))
-        trainer = NPE(prior, tracker=_NoTracker(), show_progress_bars=False).append_simulations(theta, x)
+        trainer = NPE(prior, tracker=NoTracker(), show_progress_bars=False).append_simulations(theta, x)
         set_up = best_of(1, lambda: trainer.train(max_num_epochs=30))
         posterior = trainer.build_posterior()
         means, seconds = timed(

@@ -109,7 +109,7 @@ def train(
                 network.zero_grad()
                 objective, loss = recipe.loss({name: x[batch] for name, x in truths.items()}, features[batch])
                 objective.backward()
-                torch.nn.utils.clip_grad_norm_(network.parameters(), _LARGEST_GRADIENT, foreach=True)
+                torch.nn.utils.clip_grad_norm_(network.parameters(), _LARGEST_GRADIENT)
                 optimizer.step(step, config.learning_rate * _schedule(step, config.steps))
                 losses.append(loss)
             # Only the first pass is over simulations never seen before.

@@ -13,7 +13,7 @@ import pytest
 from sbi_dmri.cli.main import main
 from sbi_dmri.cohort.names import rename_all
 from support.cohorts import write_subject
-from tests.commands.in_process import scheduler_in_process
+from tests.scheduler import scheduler_in_process
 
 MAP = "model-noddi_param-ndi_dwimap.nii.gz"
 

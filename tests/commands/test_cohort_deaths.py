@@ -16,7 +16,7 @@ from sbi_dmri.io import bids
 from sbi_dmri.io.gradients import Tables
 from sbi_dmri.io.jobs import FitOptions, ScanFiles
 from support.cohorts import write_subject
-from tests.commands.in_process import ON_LOOPBACK
+from tests.scheduler import ON_LOOPBACK
 
 WITHOUT_TORCH = """
 import sys, types

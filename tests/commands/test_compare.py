@@ -23,7 +23,7 @@ from sbi_dmri.training import loop
 from sbi_dmri.training.simulation import measure
 from sbi_dmri.workflows import compare
 from sbi_dmri.workflows.compare import resampled_sigma
-from tests.commands.short_training import train_a_token, train_briefly
+from tests.shortcuts import cut_checks_short, cut_training_short
 
 PROTOCOL = Protocol.named("coelho_sde")
 
@@ -82,7 +82,7 @@ def run_compare(command, folder, signal, models, *options):
 
 
 def test_a_comparison_is_written_as_maps_and_a_table(command, tmp_path, monkeypatch):
-    train_a_token(monkeypatch)
+    cut_training_short(monkeypatch)
     models = ["dti", "noddi"]
     signal = simulate(PROTOCOL, "noddi", 20, snr=30).signal
     signal[0] = np.nan
@@ -101,7 +101,7 @@ def test_a_comparison_is_written_as_maps_and_a_table(command, tmp_path, monkeypa
 
 @pytest.mark.slow
 def test_the_true_model_wins_and_predicts_down_to_the_noise(command, tmp_path, monkeypatch):
-    train_briefly(monkeypatch)
+    cut_checks_short(monkeypatch)
     models = ["dti", "noddi", "standard", "multitensor"]
     sigma = 1 / 30
     n = 200  # voxels of each model, which give a median error to about 0.03 σ², and a share of wins to 0.02
@@ -128,7 +128,7 @@ def test_the_true_model_wins_and_predicts_down_to_the_noise(command, tmp_path, m
 
 
 def test_each_resample_gets_a_sigma_from_its_own_volumes(monkeypatch):
-    train_a_token(monkeypatch)
+    cut_training_short(monkeypatch)
     signal = simulate(PROTOCOL, "noddi", 36, snr=50).signal.reshape(6, 6, -1)
     signal[..., 10] += 0.5
     seen = []  # for each resample, whether it keeps that volume, and the first voxel's σ
@@ -156,7 +156,7 @@ def test_a_scheme_without_shells_informs_the_other_models(monkeypatch):
     from dipy.core.gradients import gradient_table
     from dipy.reconst.dti import TensorModel
 
-    train_briefly(monkeypatch, check_size=4000)
+    cut_checks_short(monkeypatch, check_size=4000)
     dwi, bval, bvec = get_fnames(name="small_101D")
     scan = load_scan(dwi, bval=bval, bvec=bvec)
     result = fit(scan.signal, scan.protocol, "noddi", steps=400, progress=False)

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from sbi_dmri import Protocol, fit, simulate
 from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.simulators.catalogue import MODELS, built_in
-from tests.commands.short_training import train_a_token
+from tests.shortcuts import cut_training_short
 
 STATISTICS = "map median std q05 q25 q75 q95 uncertainty ambiguity information degenerate stable"
 AFFINE = nib.affines.from_matvec(Rotation.random(rng=0).as_matrix() * [-2, 2, 2.5], [10, -20, 5])
@@ -52,7 +52,7 @@ def crop(phantom, tmp_path):
 
 @pytest.fixture
 def token_training(monkeypatch):
-    train_a_token(monkeypatch)
+    cut_training_short(monkeypatch)
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from sbi_dmri.cli.main import main
-from tests.commands.in_process import scheduler_in_process
+from tests.scheduler import scheduler_in_process
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("mrconvert"), reason="MRtrix3 is not installed")]
 OPTIONS = ["--model", "standard", "--fod", "--no-report"]

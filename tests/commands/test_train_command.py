@@ -12,7 +12,7 @@ from sbi_dmri.io.gradients import write_protocol
 from sbi_dmri.posteriors.shipped import packaged
 from sbi_dmri.simulators.catalogue import MODELS
 from sbi_dmri.summaries.catalogue import SUMMARIES
-from tests.training.shortcuts import cut_training_short
+from tests.shortcuts import cut_training_short
 
 QUICK = ("trainer.steps=4", "trainer.check_size=100", "trainer.batch_size=64", "trainer.round_size=4")
 

@@ -7,7 +7,7 @@ from sbi_dmri import InputError, Protocol, fit, simulate
 from sbi_dmri.diagnostics.degeneracy import modes, ridges
 from sbi_dmri.simulators.catalogue import built_in
 from support.exact import CONVERGED, exact_posterior, is_degenerate
-from tests.training.shortcuts import as_if_trained_for, cut_checks_short
+from tests.shortcuts import as_if_trained_for, cut_checks_short
 
 
 @pytest.mark.parametrize(("distance", "masses"), [(0, [1]), (2, [1]), (8, [0.25, 0.75])])

@@ -10,7 +10,7 @@ from sbi_dmri import Noise, Protocol, diagnose, fit, simulate, to_sbi, train
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.flows.network import FlowConfig
 from sbi_dmri.posteriors.runs import blank
-from tests.training.shortcuts import as_if_trained_for, cut_checks_short
+from tests.shortcuts import as_if_trained_for, cut_checks_short
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import pytest
 from sbi_dmri import Protocol, fit, simulate
 from sbi_dmri.diagnostics.maps import bound_findings
 from support.fitting import rician
-from tests.training.shortcuts import as_if_trained_for, cut_training_short
+from tests.shortcuts import as_if_trained_for, cut_training_short
 
 PROTOCOL = Protocol.named("demo")
 LOWEST = PROTOCOL.shells[0].volumes

@@ -14,7 +14,7 @@ from sbi_dmri.simulators import odf
 from sbi_dmri.simulators.catalogue import built_in
 from support.fitting import fit, rician
 from support.orientations import against_mrtrix, angles, fod_cones
-from tests.commands.short_training import train_briefly
+from tests.shortcuts import cut_checks_short
 
 
 @pytest.mark.slow
@@ -48,7 +48,7 @@ def test_cones_hold_the_fibre():
 
 
 def test_dsi_and_our_fod_agree_on_a_real_lattice(command, tmp_path, monkeypatch):
-    train_briefly(monkeypatch, batch_size=128, round_size=4)
+    cut_checks_short(monkeypatch, batch_size=128, round_size=4)
     dwi, bval, bvec = get_fnames(name="small_101D")
     arguments = ("fit", dwi, "--bval", bval, "--bvec", bvec, "--model", "standard", "--no-report", "--out")
     assert command(*arguments, tmp_path / "out", "--odf", "dsi", "--fod", "--train-steps", 60, "--maps", "mean")[0] == 0

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from sbi_dmri import Protocol
 from sbi_dmri.fibres.tracking import Field, Rules, streamlines
 from support.orientations import angles, boundary, read_profile, run, write_crossing
-from tests.shortcuts import scheduler_in_this_process
+from tests.scheduler import scheduler_in_process
 
 AFFINE = nib.affines.from_matvec(Rotation.from_rotvec([0.3, -0.2, 0.5]).as_matrix() * [2, 2, 3], [10, -20, 5])
 
@@ -132,7 +132,7 @@ def test_the_output_of_cohort_is_tracked_as_that_of_fit(work, diamond, fascicles
     for path in work.glob("dwi.*"):
         shutil.copy(path, folder / f"sub-1_{path.name}")
     out, options = tmp_path / "out", ("--mask", work / "mask.nii.gz", "--checkpoint", diamond, "--no-report")
-    with scheduler_in_this_process() as scheduler:
+    with scheduler_in_process() as scheduler:
         run("cohort", tmp_path / "bids", out, *options, "--scheduler", scheduler)
     seeds = ("--seeds", work / "start.nii.gz", "--overwrite")
     expected = tracked(fascicles, tmp_path / "expected", *seeds)

@@ -7,7 +7,7 @@ import torch
 from sbi_dmri import InputError, Protocol, fit, load_posterior, simulate, train
 from sbi_dmri.flows import checkpoint
 from sbi_dmri.posteriors import shipped
-from tests.training.shortcuts import cut_training_short
+from tests.shortcuts import cut_training_short
 
 
 def test_a_loaded_posterior_gives_the_same_maps(tmp_path, monkeypatch):

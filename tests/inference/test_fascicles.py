@@ -19,7 +19,7 @@ from sbi_dmri.summaries.fascicles import FascicleFits, QuickFascicleFits
 from sbi_dmri.training.calibration import TOLERANCE, miscalibrated
 from support.margins import share_margin
 from support.orientations import directions, matched
-from tests.training.shortcuts import cut_checks_short, cut_training_short
+from tests.shortcuts import cut_checks_short, cut_training_short
 
 PROTOCOL = Protocol.named("cusp65")
 CLEAR = {"cAD": (1.6, 2), "cRD": (0.1, 0.2), "f_w": (0, 0.3)}

@@ -14,7 +14,7 @@ from sbi_dmri.simulators.catalogue import MODELS, built_in
 from sbi_dmri.training import loop
 from sbi_dmri.training.config import TrainerConfig
 from support.fitting import scores
-from tests.training.shortcuts import as_if_trained_for, cut_checks_short
+from tests.shortcuts import as_if_trained_for, cut_checks_short
 
 PROTOCOL = Protocol.named("demo")
 NO_REPEATS = Protocol([0, 1000, 2500, 5000, 1000, 2500, 5000], small_delta=5, big_delta=[12] * 4 + [35] * 3)

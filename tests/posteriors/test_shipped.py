@@ -19,7 +19,7 @@ from sbi_dmri.simulators.catalogue import built_in
 from sbi_dmri.summaries.projected import obstacle
 from sbi_dmri.training import any_protocol
 from support.fitting import scores
-from tests.training.shortcuts import cut_checks_short
+from tests.shortcuts import cut_checks_short
 
 DEMO = Protocol.named("demo")
 LEVELS = fitness.NoiseLevels(32, 64, 64, 0)

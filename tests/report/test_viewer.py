@@ -12,6 +12,7 @@ from matplotlib import colormaps
 from sbi_dmri.io.images.grid import Grid
 from sbi_dmri.report import fit_page
 from sbi_dmri.report.viewer import viewer_data
+from sbi_dmri.results.result import Result
 from sbi_dmri.scan.placement import Placement
 from sbi_dmri.simulators.prior import Parameter
 
@@ -59,7 +60,7 @@ def pixel(browser, plane, column, line):
 
 
 def is_misfit(fitted, voxel):
-    return fitted.is_misfit[fitted.placement.row(voxel)].item()
+    return bool(Result(fitted).misfit[voxel])
 
 
 def check_readout(browser, fitted, voxel, tolerance=0.003):

@@ -16,7 +16,8 @@ from support import populations
 from support.fitting import ideal_fit, rician
 from support.margins import STANDARD_ERRORS
 from support.populations import voxels
-from tests.shortcuts import scheduler_in_this_process, with_quick_regions  # noqa: F401
+from tests.scheduler import scheduler_in_process
+from tests.shortcuts import with_quick_regions  # noqa: F401
 
 TERM = "group[T.patient]"
 SUBJECTS = 16
@@ -220,7 +221,7 @@ def test_a_simulated_cohort_goes_through_cohort_and_study(command, tmp_path):
     chance = STANDARD_ERRORS * 0.01 * np.sqrt(2 / 3)  # in the difference between two means of three
     assert (truth[1::2].mean() - truth[::2].mean()).to_numpy() == pytest.approx([-0.15, 0, 0], abs=chance)
     options = "--mask", bids / "mask.nii.gz", "--labels", bids / "atlas.nii.gz", "--no-report"
-    with scheduler_in_this_process() as scheduler:
+    with scheduler_in_process() as scheduler:
         assert command("cohort", bids, out, "--model", "noddi", *options, "--scheduler", scheduler)[0] == 0
     options = "--participants", bids / "participants.tsv", "--formula", "group"
     assert command("study", out, *options, "--out", tmp_path / "study")[0] == 0

@@ -10,7 +10,7 @@ from sbi_dmri.flows.checkpoint import read_tensors
 from sbi_dmri.posteriors import shipped
 from support import monte_carlo
 from support.fitting import fit, scores
-from tests.training.shortcuts import cut_checks_short, cut_training_short
+from tests.shortcuts import cut_checks_short, cut_training_short
 
 PROTOCOL = Protocol.named("coelho_sde")
 

@@ -10,7 +10,7 @@ from sbi_dmri import Protocol, fit, load_posterior, simulate
 from sbi_dmri.training.published import fitting, thesis
 from sbi_dmri.training.published.maf import MaskedAutoregressive
 from sbi_dmri.training.published.thesis import ThesisMaf
-from tests.training.shortcuts import cut_training_short
+from tests.shortcuts import cut_training_short
 
 
 def _order_of_rows(n):

@@ -8,7 +8,6 @@ from sbi_dmri.flows.joint import JointFlow
 from sbi_dmri.flows.posterior import Posterior
 from sbi_dmri.training.config import TrainerConfig
 from sbi_dmri.training.loop import Recipe
-from sbi_dmri.training.published.fitting import NoTracker as _NoTracker  # noqa: F401 (benchmarks.rivals)
 from sbi_dmri.training.published.maf import MaskedAutoregressive
 from sbi_dmri.training.published.recipes import PublishedRecipe, ThesisRecipe
 from sbi_dmri.training.published.thesis import ThesisMaf
