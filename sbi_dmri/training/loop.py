@@ -85,7 +85,9 @@ def train(
     started = saved = time.monotonic()
     config = settled(config, posterior.model)
     assert config.steps is not None
-    recipe = recipe or Recipe(posterior, config)
+    if recipe is None:
+        assert config.recipe == "simulate" and not config.protocols, "these settings need `recipe_for`"
+        recipe = Recipe(posterior, config)
     network = posterior.network
     optimizer = Soap(network.parameters(), rotate=config.optimizer == "soap")
     tensors = network.state_dict() | {f"optimizer.{name}": value for name, value in optimizer.state.items()}

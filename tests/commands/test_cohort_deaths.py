@@ -59,6 +59,7 @@ def check(tmp_path, outcomes, deaths):
     assert not [path for path in (tmp_path / "out/.locks").iterdir() if path.is_dir()]
 
 
+@pytest.mark.slow
 def test_only_the_subject_that_kills_the_one_local_worker_fails(tmp_path):
     deaths = {"sub-1": 99, "sub-2": 1}
     cohort = cohort_with(tmp_path, deaths)

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
+from sklearn.mixture import GaussianMixture
 
 import sbi_dmri
 from sbi_dmri import InputError, Protocol, fit, simulate
@@ -14,6 +16,7 @@ from sbi_dmri.simulators.catalogue import MODELS, built_in
 from sbi_dmri.training import loop
 from sbi_dmri.training.config import TrainerConfig
 from support.fitting import scores
+from support.margins import mean_margin
 from tests.shortcuts import as_if_trained_for, cut_checks_short
 
 PROTOCOL = Protocol.named("demo")
@@ -109,6 +112,24 @@ def test_a_voxels_density_is_normalised_in_the_parameters_own_units(monkeypatch)
     values = dict(zip(rules, points, strict=True))
     assert np.sum(np.exp(found.log_prob(values, ())) * np.prod(lengths, 0)) == pytest.approx(1, abs=0.01)
     assert found.log_prob(values | {"D_a": 3.5}, ()).max() == -np.inf
+
+
+def test_a_trained_density_is_normalised_in_all_six_parameters(monkeypatch):
+    """By importance sampling, in z = Φ⁻¹ of each parameter's share of its range. The proposal is a Gaussian mixture
+    around the voxel's draws. Any proposal would give the same integral, so it need not be right."""
+    cut_checks_short(monkeypatch)
+    made = simulate(PROTOCOL, "standard", 1, snr=5, seed=3)
+    found = fit(made.signal[0], PROTOCOL, posterior=as_if_trained_for(PROTOCOL), sigma=made.sigma)
+    low, high = np.array([[0.02, 0.5, 0.5, 0.05, 0, 0], [0.98, 3, 3, 1.5, 1, 1]])
+    draws = np.column_stack(list(found.samples(4000, ()).values()))
+    shares = ((draws - low) / (high - low)).clip(1e-6, 1 - 1e-6)
+    mixture = GaussianMixture(12, reg_covar=0.05, random_state=0).fit(stats.norm.ppf(shares))
+    z = mixture.sample(2**17)[0]
+    values = low + (high - low) * stats.norm.cdf(z)
+    log_proposal = mixture.score_samples(z) - (stats.norm.logpdf(z) + np.log(high - low)).sum(1)
+    weights = np.exp(found.log_prob(dict(zip(found.parameters, values.T, strict=True)), ()) - log_proposal)
+    assert mean_margin(weights) < 0.03
+    assert weights.mean() == pytest.approx(1, abs=0.03)
 
 
 def test_corner_plot(result):

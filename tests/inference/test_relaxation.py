@@ -99,6 +99,7 @@ def test_one_echo_time_is_refused_and_inspect_says_where_the_model_suits(command
 
 # torch's forward mode loads its own rules with a function that torch has deprecated.
 @pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated:DeprecationWarning")
+@pytest.mark.slow
 def test_design_chooses_echo_times_that_the_pulses_allow(command, tmp_path, monkeypatch):
     monkeypatch.setattr(bounds, "_ODF_ORDER", 2)  # each harmonic costs a pass through the model
     monkeypatch.setattr(search, "_POPULATION", 10)

@@ -22,7 +22,7 @@ def test_the_floor_is_gone_from_an_average(coils, lowest):
     mended = without_floor(noisy, torch.ones(()), Noise() if coils == 1 else Noise("ncchi", coils))
     assert noisy.mean(0)[0] - lowest > 0.5
     assert float(mended.mean(0)[0]) == pytest.approx(lowest, abs=1 / 7)
-    assert mended.mean(0)[1:].numpy() == pytest.approx(truth[1:], abs=0.075)
+    assert mended.mean(0)[1:].numpy() == pytest.approx(truth[1:], abs=0.075)  # the method's own bias is up to 0.072
 
 
 def test_mean_amplitudes_hardly_move_with_the_noise():

@@ -123,6 +123,7 @@ def test_the_group_level_reads_an_old_cohort(release, succeeds):
     assert "sub-02" in Path("derivatives/group.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_an_old_cohort_is_redone_by_a_new_version(release, succeeds):
     """One subject is rerun, so the summary joins a new result and an old one."""
     first, second = Path("derivatives/sub-01/dwi"), Path("derivatives/sub-02/dwi")

@@ -50,6 +50,7 @@ def test_the_threads_asked_for_stay_within_the_allocation(monkeypatch, variable,
     assert cores.threads_asked_for() == threads
 
 
+@pytest.mark.slow
 def test_threads_change_neither_a_training_nor_a_prepared_scan(monkeypatch):
     protocol, before, results = sbi_dmri.Protocol.named("demo"), torch.get_num_threads(), []
     signal = np.tile(sbi_dmri.simulate(protocol, "noddi", 2000, snr=40).signal, (18, 1))

@@ -5,7 +5,9 @@ import pytest
 import torch
 
 import sbi_dmri
+from sbi_dmri.training.any_protocol import AnyProtocolRecipe
 from tests.runtime.stand_in_device import NAME, DeviceError, stand_in_device
+from tests.shortcuts import cut_training_short, with_quick_regions  # noqa: F401
 
 DEMO = sbi_dmri.Protocol.named("demo")
 
@@ -49,12 +51,15 @@ def test_a_device_that_is_not_there_is_refused():
     "settings",
     [
         "model=standard protocol=demo",
-        "model=nexi protocol=multi_delta flow=spline",
+        pytest.param("model=nexi protocol=multi_delta flow=spline", marks=pytest.mark.slow),
         pytest.param("model=diamond protocol=cusp65", marks=pytest.mark.slow),
         pytest.param("model=noddi recipe=any_protocol trainer.protocols=2", marks=pytest.mark.slow),
     ],
 )
-def test_a_training_gives_the_same_losses(command, tmp_path, settings):
+def test_a_training_gives_the_same_losses(command, tmp_path, monkeypatch, settings):
+    cut_training_short(monkeypatch)
+    monkeypatch.setattr(AnyProtocolRecipe, "whitening_size", 512)
+
     def losses(device):
         brief = ["trainer.steps=12", "trainer.batch_size=64", "trainer.round_size=2", "trainer.check_size=200"]
         status, _, errors = command("train", *settings.split(), *brief, f"device={device}", f"out={tmp_path / device}")
@@ -96,7 +101,8 @@ def test_a_fit_gives_the_same_maps_draws_and_regions():
         "--model multitensor --train-steps 10 --regularise",
     ],
 )
-def test_the_command_writes_its_maps_and_report(command, tmp_path, brief, options):
+def test_the_command_writes_its_maps_and_report(command, tmp_path, monkeypatch, brief, options):
+    cut_training_short(monkeypatch)
     command("simulate", "--model", "standard", "--protocol", "demo", "--phantom", "--snr", 40, "--out", tmp_path / "in")
     scan = [tmp_path / "in/dwi.nii.gz", "--mask", tmp_path / "in/mask.nii.gz"]
     with stand_in_device() as stand_in:

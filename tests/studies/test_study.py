@@ -14,7 +14,7 @@ from sbi_dmri.simulators.lookup import model_type
 from sbi_dmri.studies.telling_shell import protocol_of_shells, telling_shell
 from support import populations
 from support.fitting import ideal_fit, rician
-from support.margins import STANDARD_ERRORS
+from support.margins import STANDARD_ERRORS, share_margin
 from support.populations import voxels
 from tests.scheduler import scheduler_in_process
 from tests.shortcuts import with_quick_regions  # noqa: F401
@@ -185,6 +185,29 @@ def test_groups_on_different_protocols_get_wide_intervals_and_a_warning(root, ma
     deviations = (outcome.effects["q95"] - outcome.effects["q05"]) / (2 * stats.norm.ppf(0.95))
     assert (outcome.effects["effect"].abs() < STANDARD_ERRORS * deviations).all()
 
+    def is_found(shared_error):
+        """A loss of 0.1 in ndi, where each posterior of the second protocol has that standard deviation."""
+        for index in range(1, 8, 2):
+            draws = files[index // 2].draws
+            errors = np.random.default_rng(index).normal(0, shared_error, draws.shape)
+            shutil.rmtree(folder := root / "other" / f"sub-{index:02}")
+            changed = draws - [0.1, 0, 0] + errors - errors.mean(1, keepdims=True)
+            write_fit(folder, [replace(files[index // 2], draws=changed)], record)
+        return sbi_dmri.study(root / "other", root / "participants.tsv", "group").effects["significant"].any()
+
+    assert is_found(0) and not is_found(0.1)  # an error that all scans of a protocol may share does not average out
+
+
+@pytest.mark.slow
+def test_groups_that_are_drawn_by_lot_seldom_differ(root):
+    """The subjects do differ, in their tissue and their noise, but not by these groups."""
+    table, rng, studies = pd.read_csv(root / "participants.tsv", sep="\t"), np.random.default_rng(0), 60
+    outcomes = [
+        sbi_dmri.study(root / "fits", table.assign(group=rng.permutation(table["group"])), "group")
+        for _ in range(studies)
+    ]
+    assert np.mean([outcome.effects["significant"].any() for outcome in outcomes]) <= 0.05 + share_margin(0.05, studies)
+
 
 def test_results_in_memory_are_studied_if_they_have_regions():
     protocol = Protocol.named("coelho_sde")
@@ -193,8 +216,9 @@ def test_results_in_memory_are_studied_if_they_have_regions():
     table = {"participant_id": ["sub-1", "sub-2", "sub-3", "sub-4"], "group": ["a", "a", "b", "b"]}
     outcome = sbi_dmri.study(dict.fromkeys(table["participant_id"], labelled), table, "group")
     assert outcome.effects["effect"].to_numpy() == pytest.approx(0, abs=1e-9)
-    with pytest.raises(sbi_dmri.InputError, match="sub-1 has no regions"):
-        sbi_dmri.study(dict.fromkeys(table["participant_id"], plain), table, "group")
+    for mistaken in (plain, labelled.posterior):
+        with pytest.raises(sbi_dmri.InputError, match="sub-1 has no regions"):
+            sbi_dmri.study(dict.fromkeys(table["participant_id"], mistaken), table, "group")
 
 
 def test_it_is_a_shell_of_another_shape_that_tells_the_two_axial_diffusivities_apart():
