@@ -14,7 +14,10 @@ from sbi_dmri.simulators.interpolation import interpolate
 Tissue = dict[str, Tensor]  # one row per voxel, under each parameter's name
 Bounds = tuple[float, float]
 
-DIFFUSIVITY, LENGTH, AREA, TIME = "µm²/ms", "µm", "µm²", "ms"
+DIFFUSIVITY = "µm²/ms"
+LENGTH = "µm"
+AREA = "µm²"
+TIME = "ms"
 # Multiplying every diffusivity by s multiplies a quantity in these units by s to this power.
 _POWERS = {DIFFUSIVITY: 1.0, AREA: 1.0, LENGTH: 0.5}
 _SPELLINGS = {"um2/ms": DIFFUSIVITY, "um^2/ms": DIFFUSIVITY, "um": LENGTH, "um2": AREA, "um^2": AREA}

@@ -1,6 +1,5 @@
 """Finding the scans of a study among what `cohort` and `fit` wrote, and loading their regions."""
 
-import json
 import math
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sbi_dmri.errors import InputError
-from sbi_dmri.io.output.folder import RECORD, whole_record
+from sbi_dmri.io.output.folder import RECORD, read_json, whole_record
 from sbi_dmri.io.output.region_file import RegionFile
 from sbi_dmri.io.tables.participants import Key, label_of, name_of
 from sbi_dmri.studies.evidence import SLOPE_DRAWS
@@ -157,11 +156,11 @@ def _sources_in(folder: Path, root: Path, known: Collection[str]) -> Iterator[So
             prefix = scan["prefix"]
             regions = existing(f"{prefix}_regions.npz")
             atlas = existing(f"{prefix}_desc-labels_dwimap.nii.gz")
-            yield Source.of(key, stem, _json(folder / f"{prefix}_dwimap.json"), regions, atlas)
+            yield Source.of(key, stem, read_json(folder / f"{prefix}_dwimap.json"), regions, atlas)
     elif record := whole_record(folder, "fit"):
         key = _key_of_fit(root.resolve().parts[-3:-1], parts, record, known)
         yield Source.of(key, name_of(key), record, existing("regions.npz"), existing("qc/labels.nii.gz"))
-    elif _json(folder / RECORD).get("command", "fit") in ("fit", "cohort"):
+    elif read_json(folder / RECORD).get("command", "fit") in ("fit", "cohort"):
         key = key_in("_".join(parts)) or (parts[-1], "")
         yield Source(key, name_of(key), {}, trouble=f"{folder} is incomplete; fit it again")
 
@@ -193,11 +192,3 @@ def key_in(text: str) -> Key | None:
 def _labels(entity: str, text: str) -> list[str]:
     """What follows each `entity`- that starts a word, up to the next underscore, dot or hyphen."""
     return re.findall(rf"(?<![^\W_]){entity}-([^\W_][\w+]*?)(?=[_.-]|$)", text)
-
-
-def _json(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return {}
-    return content if isinstance(content, dict) else {}

@@ -201,12 +201,13 @@ def test_groups_on_different_protocols_get_wide_intervals_and_a_warning(root, ma
 @pytest.mark.slow
 def test_groups_that_are_drawn_by_lot_seldom_differ(root):
     """The subjects do differ, in their tissue and their noise, but not by these groups."""
-    table, rng, studies = pd.read_csv(root / "participants.tsv", sep="\t"), np.random.default_rng(0), 60
-    outcomes = [
-        sbi_dmri.study(root / "fits", table.assign(group=rng.permutation(table["group"])), "group")
-        for _ in range(studies)
-    ]
-    assert np.mean([outcome.effects["significant"].any() for outcome in outcomes]) <= 0.05 + share_margin(0.05, studies)
+    table = pd.read_csv(root / "participants.tsv", sep="\t")
+    rng = np.random.default_rng(0)
+    alarms = []
+    for _ in range(60):
+        outcome = sbi_dmri.study(root / "fits", table.assign(group=rng.permutation(table["group"])), "group")
+        alarms.append(outcome.effects["significant"].any())
+    assert np.mean(alarms) <= 0.05 + share_margin(0.05, len(alarms))
 
 
 def test_results_in_memory_are_studied_if_they_have_regions():
