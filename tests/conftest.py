@@ -39,10 +39,11 @@ def pytest_configure(config):
     threadpool_limits(threads, "blas")
 
 
-# One worker trains the shared posteriors while the other runs the notebooks, and no slow file is left until last.
+# The longest files start first, so that the workers end together.
 _FIRST = (
-    *("test_fit", "test_notebooks", "test_fascicles", "test_cohort", "test_compare", "test_relaxation"),
-    *("test_real_tissue", "test_train_command", "test_cohort_deaths", "test_study", "test_fit_command"),
+    *("test_notebooks", "test_compare", "test_cohort_processes", "test_fit", "test_fascicles", "test_devices"),
+    *("test_fit_command", "test_stored", "test_cohort", "test_train_command", "test_relaxation", "test_real_tissue"),
+    *("test_study", "test_shipped", "test_pipelines", "test_learned_prior", "test_regions"),
 )
 
 
