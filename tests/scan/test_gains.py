@@ -182,3 +182,10 @@ def test_dark_volumes_that_one_step_would_explain_are_no_gain(blocks, dark):
     signal, protocol = acquired(blocks)
     gains = np.where(np.isin(np.arange(len(protocol)), dark), 0.5, 1)
     assert "gain_step" not in codes(mended(signal * gains, protocol))
+
+
+def test_no_gain_is_applied_that_would_make_the_signal_rise_with_b():
+    protocol = in_blocks([(0, 1), (700, 6), (1000, 20), (2000, 20)])
+    signal = simulate(protocol, "noddi", 400).signal.copy()
+    signal[:, 24:27] *= 0.3
+    assert "gain_step" not in codes(mended(rician(signal, 0.03, 0), protocol))

@@ -8,9 +8,10 @@ import pytest
 
 import sbi_dmri
 from sbi_dmri.acquisition.directions import spread_directions
+from sbi_dmri.scan.mask import mark_background
 from sbi_dmri.scan.mask.automatic import find_object
 from sbi_dmri.scan.scan import Settings
-from sbi_dmri.scan.stages import prepare
+from sbi_dmri.scan.stages import prepare, select_voxels
 
 AXES = spread_directions(30)
 PROTOCOL = sbi_dmri.Protocol(np.repeat([0, 1000, 2000], [4, 30, 30]), np.vstack([np.zeros((4, 3)), AXES, AXES]))
@@ -127,6 +128,24 @@ def test_fat_that_hardly_decays_is_not_background():
     clean = tissue(100.0 * BRAIN)
     clean[fat] = 25 * np.exp(-0.005 * PROTOCOL.b)
     assert prepare(noisy(clean), PROTOCOL, Settings(BRAIN | fat)).background is None
+
+
+def background_of(clean):
+    return mark_background(select_voxels(noisy(clean), PROTOCOL, np.ones(clean.shape[:-1])), Settings()).background
+
+
+def test_the_dimmest_of_a_tissue_that_hardly_decays_is_not_background():
+    clean = np.random.default_rng(0).uniform(8, 12, (12, 12, 4, 1)) * np.exp(-0.005 * PROTOCOL.b)
+    clean[:3] = 20 * np.exp(-0.7 * PROTOCOL.b)
+    clean[-1, :2] *= 0.6
+    assert background_of(clean) is None
+
+
+def test_dark_voxels_with_signal_in_a_few_volumes_are_not_air():
+    clean = tissue(np.full((12, 12, 4), 25.0))
+    clean[:4] = 0
+    clean[:4, ..., [5, 9]] = 6
+    assert background_of(clean) is None
 
 
 def test_fluid_that_shows_only_in_one_reference_is_not_background():

@@ -110,6 +110,14 @@ def test_chance_in_a_small_scan_is_no_fault(references, shape, given, alarms):
     assert sum(bool(alarms & codes) for codes in found) <= 3  # the tests' own rates are 0.3% or less
 
 
+@pytest.mark.parametrize(("wild", "noted"), [(1, False), (20, True)])
+def test_one_wild_voxel_in_a_small_table_is_not_worth_a_note(wild, noted):
+    protocol = in_blocks([(0, 6), (1000, 30), (2000, 30)])
+    signal = rician(np.tile(25 * np.exp(-0.7 * protocol.b), (100, 1)), 1, 0)
+    signal[:wild, 3] *= 0.2
+    assert ("wild_neighbours" in codes_after(settle_sigma, signal, protocol)) == noted
+
+
 def test_negative_values_mean_real_valued_data_unless_they_are_averages():
     signal = simulate(HCP, "standard", 100, snr=10, noise=Noise("gaussian")).signal
     assert codes_after(choose_noise, signal, HCP) == {"real_valued"}

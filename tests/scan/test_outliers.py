@@ -103,6 +103,15 @@ def test_a_dropout_is_found_among_fibres_sharper_than_the_directions_resolve():
     assert marked[(factor < 1) & phantom.mask[..., None]].mean() > 0.8
 
 
+def test_dropouts_are_found_when_every_slice_has_several(clean):
+    protocol = PROTOCOL.take(np.arange(4, 35))
+    factor = np.ones((8, 8, 6, 31))
+    for index in range(6):
+        factor[:, :, index, 1 + index : 19 + index : 3] = 0.6
+    marked = marks(searched(rician(clean[:8, :8, :6, 4:35] * factor, 30, 0), protocol))
+    assert marked[factor < 1].mean() > 0.8 and marked[factor == 1].sum() < 0.1 * marked.sum()
+
+
 def test_a_single_coronal_slice_is_one_slice(clean):
     signal = rician(clean[:, :1], 30, 0)
     signal[..., 10] *= 0.3
@@ -180,6 +189,13 @@ def test_a_loss_in_the_only_reference_is_warned_of(clean):
     signal[:4, ..., 0] *= 0.1
     scan = check_lone_reference(select_voxels(signal, protocol, np.ones(signal.shape[:-1])), Settings())
     assert [finding.code for finding in scan.findings] == ["reference_dark"]
+
+
+def test_a_reference_that_scatters_about_a_very_low_shell_is_no_loss():
+    protocol = in_blocks([(0, 1), (100, 6), (1000, 30)])
+    signal = rician(np.tile(np.exp(-0.75 * protocol.b), (2000, 1)), 1 / 200, 0)
+    signal[:, 0] *= np.random.default_rng(1).normal(1, 0.06, 2000)
+    assert not check_lone_reference(select_voxels(signal, protocol, np.ones(2000)), Settings()).findings
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """Steps of gain that are only a few dark volumes.
 
 A shell's level is free, so a dropout at its edge can be explained as well by rescaling all the rest of it. The noise
-decides, since a gain scales it too.
+decides, since a gain scales it too, unless only one explanation lets the signal fall with b.
 """
 
 from collections.abc import Collection, Iterator
@@ -19,6 +19,7 @@ from sbi_dmri.scan.gains.noise_level import noise_level
 # All judgement.
 _LEAST_SUSPECT = 0.15  # in ln gain; a smaller step is not put down to a dropout
 _LEAST_SUSPECT_AT_B0 = 0.4  # the same where a series is likely to start, since gains often change there
+_LEAST_RISE = 0.075  # in ln signal, from one shell to the next higher
 _DROPOUT_LENGTH = 8  # volumes beside a step that may have dropped out
 _MOST_CHECKED = 6  # steps; each costs new fits
 
@@ -48,7 +49,7 @@ def checked_course(
 def _course_without_dark_volumes(
     signal: np.ndarray, protocol: Protocol, files: Collection[int], known: Collection[int]
 ) -> tuple[Course, list[DoubtfulStep]]:
-    """For each large step, fit again without the dark volumes beside it, and keep that fit if the noise prefers it."""
+    """For each large step, fit again without the dark volumes beside it, and keep that fit if it is likelier."""
     levels = Levels.of(signal, protocol)
     course = find_course(levels, protocol, files, known)
     starts = likely_starts(protocol.is_b0)
@@ -64,7 +65,10 @@ def _course_without_dark_volumes(
             if np.isnan(rest.values[protocol.is_b0]).all():
                 continue
             rival = find_course(rest, protocol, files, known)
-            if len(rival.steps) < len(course.steps) and _noise_prefers(rival, course, signal, protocol, rest):
+            if len(rival.steps) >= len(course.steps):
+                continue
+            only_rival_decays = _rises(rest, course, protocol) and not _rises(rest, rival, protocol)
+            if only_rival_decays or _noise_prefers(rival, course, signal, protocol, rest):
                 course = rival
                 levels = rest
                 if at_start:
@@ -86,6 +90,15 @@ def _possible_dropouts(step: Step, protocol: Protocol) -> Iterator[np.ndarray]:
         yield near
     elif references.any() and np.ptp(np.flatnonzero(references)) < _DROPOUT_LENGTH:
         yield references
+
+
+def _rises(levels: Levels, course: Course, protocol: Protocol) -> bool:
+    """Whether the signal would rise with b once `course` is divided out, which diffusion cannot do."""
+    mended = levels.values - course.log_gains
+    shells = sorted(protocol.shells, key=lambda shell: shell.b)
+    by_b = [mended[protocol.is_b0], *(mended[shell.volumes] for shell in shells)]
+    means = [np.nanmean(values) for values in by_b if not np.isnan(values).all()]
+    return bool((np.diff(means) > _LEAST_RISE).any())
 
 
 def _noise_prefers(rival: Course, course: Course, signal: np.ndarray, protocol: Protocol, levels: Levels) -> bool:

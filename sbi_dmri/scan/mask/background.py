@@ -29,6 +29,8 @@ _DARKER = 0.75  # air's level over that of bright tissue, at most
 _GROUP = 20  # voxels that are judged together, at the least
 _MOST_GROUPS = 100
 _GROUP_Z = 3.5  # standard errors of a mean, which are 2.8 of a group's median: a level of 0.3%
+_UNEVEN = 0.8  # standard deviations; no two volumes of air are brighter than the others by so much
+_UNEVEN_Z = 3  # standard errors: a level of 0.1% for each volume
 _LEVEL_REACH = 5  # standard deviations of ln level above air's median, up to which a voxel may be air
 
 # Testing each voxel. All are judgement.
@@ -94,19 +96,19 @@ def _find_air(sample: np.ndarray) -> _Air | None:
         return None
     statistic = Contrast.matching(profile - profile.mean())
     level, contrast = statistic.measure(sample)
+    ceiling = _DARKER * np.median(level[tissue])
 
-    air = _darkest_without_contrast(level, contrast, statistic.null_sd)
+    air = _darkest_without_contrast(level, contrast, statistic.null_sd, ceiling)
     air = air[np.isfinite(contrast[air]) & (level[air] > 0)]
-    if len(air) < _GROUP / 2 or abs(contrast[air].mean()) > _FAINT:
+    if len(air) < _GROUP / 2 or abs(contrast[air].mean()) > _FAINT or _volumes_differ(sample[air]):
         return None
     one_sd_below, median, one_sd_above = np.percentile(np.log(level[air]), [16, 50, 84])
     highest_level = float(np.exp(median + _LEVEL_REACH * (one_sd_above - one_sd_below) / 2))
-    ceiling = _DARKER * np.median(level[tissue])
     return _Air(statistic, float(contrast[air].mean()), min(highest_level, ceiling))
 
 
-def _darkest_without_contrast(level: np.ndarray, contrast: np.ndarray, null_sd: float) -> np.ndarray:
-    """The voxels by rising level, up to the first group that has contrast.
+def _darkest_without_contrast(level: np.ndarray, contrast: np.ndarray, null_sd: float, ceiling: float) -> np.ndarray:
+    """The voxels by rising level, up to the first group that has contrast or is above the `ceiling`.
 
     The level does not depend on the order of the volumes, so choosing air by it leaves its contrast at zero.
     """
@@ -114,10 +116,16 @@ def _darkest_without_contrast(level: np.ndarray, contrast: np.ndarray, null_sd: 
     count = 0
     for group in np.array_split(order, min(len(order) // _GROUP, _MOST_GROUPS)):
         limit = _FAINT + _GROUP_Z * null_sd / np.sqrt(len(group))
-        if abs(np.median(contrast[group])) > limit:
+        if np.median(level[group]) > ceiling or abs(np.median(contrast[group])) > limit:
             break
         count += len(group)
     return order[:count]
+
+
+def _volumes_differ(signal: np.ndarray) -> bool:
+    """Whether two or more volumes stand out in `signal` [voxels, volumes], as in dark tissue of another profile."""
+    means = (signal / signal.std(1, keepdims=True)).mean(0)
+    return np.sort(means)[-2] - np.median(means) > _UNEVEN + _UNEVEN_Z / np.sqrt(len(signal))
 
 
 def _is_air(scan: Scan, air: _Air) -> np.ndarray:

@@ -20,6 +20,7 @@ _OFTEN_NEGATIVE = 0.02  # of the highest shell's values; interpolation alone lea
 _BELOW_TRAINING = 0.8  # of the lowest SNR trained for; a voxel down to this still resembles noisy draws from there
 _ABOVE_TRAINING = 1.25  # of the highest SNR trained for
 _OFTEN_SPARED = 0.005  # of the voxels; wild scatter in fewer is not worth a note
+_FEW_SPARED = 5  # voxels; nor is it in so few
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +107,7 @@ def _estimated(scan: Scan, resampling: Resampling | None = None) -> Scan:
         return scan.having(sigma=None)
     if estimate.caveat:
         scan = scan.having(Finding("sigma_holds_anatomy", f"{estimate.caveat} Give --sigma if you know it."))
-    if estimate.spared > _OFTEN_SPARED * len(rows):
+    if estimate.spared > max(_OFTEN_SPARED * len(rows), _FEW_SPARED):
         message = (
             f"{estimate.spared} voxels hold or adjoin something that scatters far more than noise, as pulsating "
             "fluid does. Their σ is estimated without that scatter."

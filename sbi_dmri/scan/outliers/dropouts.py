@@ -28,6 +28,7 @@ _FEWEST_IN_PATCH = 6
 _NOISE_SAMPLE = 300  # patches
 _QUIET_SHARE = 0.1  # of the patches
 _MOST_OVER_QUIET = 1.5  # times the variance that those imply
+_MOST_OVER_PEELED = 8  # times the variance that is left without a patch's worst third of volumes
 
 # Which patches of a suspect slice are affected.
 _CONFIRMED = 2.5  # standard errors: a one-sided level of 0.6%
@@ -160,15 +161,21 @@ def _affected(patches: Means, suspect: np.ndarray, faulty: np.ndarray, group: Gr
 def _typical_variance(patches: Means, lost: np.ndarray, group: Group) -> float:
     """That of a patch's mean times its count, which includes the noise that neighbours share; without `lost` volumes.
 
-    It is the median over patches, unless most hold dropouts, or sharper detail than the directions resolve. The
-    quietest patches then bound it, as a quantile of χ².
+    It is the median over patches, with two upper bounds. Where most patches hold sharper detail than the directions
+    resolve, the quietest bound it, as a quantile of χ². Where all hold dropouts, what is left without their worst
+    volumes does.
     """
     counts = patches.counts
     full = np.flatnonzero(counts >= np.median(counts[counts > 0]))
     rows = full[:: len(full) // _NOISE_SAMPLE + 1]
-    variances = group.variance(_predicted(patches.signal[rows], lost, group)) * counts[rows]
+    values = _predicted(patches.signal[rows], lost, group)
+    variances = group.variance(values) * counts[rows]
     from_quiet = np.quantile(variances, _QUIET_SHARE) * group.dof / special.chdtri(group.dof, 1 - _QUIET_SHARE)
-    return float(min(_MOST_OVER_QUIET * from_quiet, np.median(variances)))
+    typical = float(min(_MOST_OVER_QUIET * from_quiet, np.median(variances)))
+    if group.is_reference:
+        return typical
+    _, _, peeled = group.peel(values, group.most_lost)
+    return min(typical, _MOST_OVER_PEELED * float(np.median(peeled[:, -1] * counts[rows])))
 
 
 def _predicted(values: np.ndarray, volumes: np.ndarray, group: Group) -> np.ndarray:

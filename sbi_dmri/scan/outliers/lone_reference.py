@@ -10,6 +10,7 @@ _SAMPLE = 20_000  # voxels
 _FEWEST_DIRECTIONS = 6  # for a shell's mean not to depend on which they are
 _ISOTROPIC_SHARE = 0.25  # of the voxels; the steadiest are isotropic, so their scatter within a shell is the noise
 _DARKER = 4.0  # σ, by which S₀ lies below the lowest shell's mean
+_LEAST_RISE = 1.1  # that mean over S₀; motion and pulsation move a reference by less, which a high SNR would show
 _LEAST_SHARE = 0.01  # of the voxels; motion at the brain's edge darkens fewer
 _FEWEST_DARK = 10  # voxels
 
@@ -27,7 +28,9 @@ def check_lone_reference(scan: Scan, settings: Settings) -> Scan:
     rows = scan.sample(_SAMPLE)
     values = scan.signal[rows][:, lowest.volumes].astype(float)
     noise = np.quantile(values.std(1), _ISOTROPIC_SHARE)
-    dark = values.mean(1) - scan.s0[rows] > _DARKER * noise
+    mean = values.mean(1)
+    s0 = scan.s0[rows]
+    dark = (mean - s0 > _DARKER * noise) & (mean > _LEAST_RISE * s0)
     if dark.sum() < max(_LEAST_SHARE * len(rows), _FEWEST_DARK):
         return scan
     volume = int(references[0])
