@@ -39,6 +39,16 @@ def three_series(bshape=1.0):
     return Protocol(bvals, bvecs, bshape=np.where(bvals == 2000, bshape, 1))
 
 
+def fixed_series(*bvals):
+    """With the same directions under every seed, for faults whose course depends on them."""
+    index = 7 * np.arange(30) % 30 + 0.5
+    z = index / 30
+    azimuth = np.pi * (3 - np.sqrt(5)) * index
+    spiral = np.column_stack([np.sqrt(1 - z**2) * np.cos(azimuth), np.sqrt(1 - z**2) * np.sin(azimuth), z])
+    series = [np.vstack([np.zeros((2, 3)), np.roll(spiral, axis, 1)]) for axis in range(len(bvals))]
+    return Protocol(np.concatenate([np.repeat([0, b], [2, 30]) for b in bvals]), np.vstack(series))
+
+
 def signal_of(protocol, axes, snr=30):
     exponent = 0.4 * protocol.b + 1.3e-3 * np.einsum("...a,iab,...b->...i", axes, protocol.btensors, axes)
     noise = np.random.default_rng(1).normal(size=(2, *exponent.shape)) / snr
@@ -101,6 +111,21 @@ def test_two_series_with_flips_of_their_own():
     true = three_series()
     table = turned(turned(true, slice(34, 64), FLIPS[2]), slice(66, 96), FLIPS[17])
     assert same_axes(mended(signal_of(true, random_axes(300)), table).protocol, true)
+
+
+def test_three_stretches_with_flips_of_their_own():
+    table = true = fixed_series(1000, 2000, 3000)
+    for volumes, flip in ((slice(15, 25), 20), (slice(25, 55), 14), (slice(55, 96), 1)):
+        table = turned(table, volumes, FLIPS[flip])
+    assert same_axes(mended(signal_of(true, spread_directions(40), snr=1000), table).protocol, true)
+
+
+def test_a_slight_turn_of_parallel_fibres_between_series_is_no_flip():
+    """The turn takes them to their mirror image."""
+    table = fixed_series(1000, 1000)
+    true = turned(table, slice(32, None), Rotation.from_euler("y", 9, degrees=True).as_matrix())
+    axes = np.tile(Rotation.from_euler("y", 4.5, degrees=True).apply([0, 0, 1]), (100, 1))
+    assert not mended(signal_of(true, axes, snr=1000), table).findings
 
 
 def test_a_shell_that_is_interleaved_with_others_is_mended():

@@ -8,11 +8,13 @@ from scipy import ndimage, special
 
 from sbi_dmri import Noise, Protocol, simulate
 from sbi_dmri.scan.interpolation import filled, groups
-from sbi_dmri.scan.noise import denoise, estimate_sigma, measure_sharing, with_estimated_sigma
+from sbi_dmri.scan.noise import denoise, estimate_sigma, measure_sharing, settle_sigma, with_estimated_sigma
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.signal import Replacements
-from sbi_dmri.scan.stages import prepare
+from sbi_dmri.scan.stages import prepare, select_voxels
 from sbi_dmri.workflows.compare import resampled_sigma
+from support.fitting import rician
+from support.protocols import in_blocks
 
 PROTOCOL = Protocol.named("hcp_1200").take(np.r_[:8, 18:288:3])
 MASK, SIGMA = np.ones((20, 18, 8), bool), 0.05
@@ -81,6 +83,29 @@ def test_noise_that_was_smoothed_before_its_magnitude_was_taken_has_no_higher_fl
     noise *= SIGMA / noise.std()
     scan = prepared(np.hypot(clean + noise[0], noise[1]))
     assert "resampled" not in codes(scan) and scan.noise.scatter == 1
+
+
+def interpolated(image, axis, shift):
+    return (1 - shift) * image + shift * np.roll(image, 1, axis)
+
+
+def test_a_floor_that_resampling_cannot_explain_shows_a_denoised_scan():
+    protocol = in_blocks([(0, 8), (1000, 30), (3000, 30)])
+    signal = np.tile(np.exp(-0.7 * protocol.b), (*MASK.shape, 1))
+    signal[:5, :5] = np.hypot(np.exp(-3 * protocol.b), np.sqrt(np.pi / 2) * SIGMA)
+    noise = np.random.default_rng(0).normal(0, SIGMA / 4, signal.shape)
+    scan = settle_sigma(select_voxels(signal + interpolated(noise, 2, 0.5), protocol, MASK), Settings())
+    assert set(codes(scan)) == {"sigma_from_floor"}
+    assert np.median(scan.sigma.values) == pytest.approx(SIGMA, rel=FLOOR_MARGIN)
+
+
+def test_a_right_map_is_kept_though_resampling_lowers_the_scatter_unevenly():
+    protocol, mask = in_blocks([(0, 20), (1000, 30), (2000, 90)]), np.ones((30, 20, 10))
+    image = rician(np.tile(2 * np.exp(-0.7 * protocol.b), (*mask.shape, 1)), SIGMA, 0)
+    across = np.linspace(0, 1, 30)[:, None, None, None]
+    image = interpolated(interpolated(image, 1, 0.5 * across), 2, 0.35 + 0.15 * across)
+    scan = settle_sigma(select_voxels(image, protocol, mask), Settings(sigma=SIGMA * mask))
+    assert set(codes(scan)) == {"resampled"}
 
 
 def test_a_thin_cord_keeps_its_sigma_in_pulsating_fluid(raw):

@@ -120,3 +120,13 @@ def test_a_field_that_follows_brightness_is_not_another_contrast(tmp_path):
     scan = prepare(stored.series, stored.protocol, Settings(np.ones((20, 20, 1))))
     signal = scan.signal[np.arange(400)]
     assert np.abs(np.log(signal[:, 65:70].mean(1) / signal[:, :5].mean(1))).mean() < 0.01
+
+
+def test_a_spike_in_a_reference_is_not_another_contrast(tmp_path):
+    files, across = [run(tmp_path, "a"), run(tmp_path, "b")], np.linspace(-1, 1, 20)[:, None, None, None]
+    first, second = map(load_scan, files)
+    spiked = second.signal * 1.3 * np.exp(1.1 * across)
+    spiked[:3, 2, 0, 0] = 1e30
+    write_image(files[0], first.signal * np.exp(0.8 * across), first._inner.grid)
+    write_image(files[1], spiked, second._inner.grid)
+    assert "b.nii.gz is divided by 1." in load_scan(files).inferred[0]

@@ -52,9 +52,12 @@ class FlipSearch:
         anisotropy = self._anisotropy
         bvecs = frame.flipped(self._bvecs, flips)
         tables = bvecs @ frame.flips.transpose(0, 2, 1)
-        # An earlier move may have been a compromise between two series, so its volumes are tried again.
+        # An earlier move may have ended in the wrong place, or have been a compromise between two series. So each
+        # stretch that the moves have left is tried again, and so are all the volumes that share a flip.
+        borders = [0, *(np.flatnonzero(np.diff(flips)) + 1)[:_MOST_SEAMS], len(flips)]
+        ends = np.vstack([self._coarse_ends, list(itertools.pairwise(borders))])
         flipped_alike = flips == np.unique(flips)[:, None]
-        candidates = np.vstack([self._stretches(self._coarse_ends), anisotropy.shells, flipped_alike])
+        candidates = np.vstack([self._stretches(ends), anisotropy.shells, flipped_alike])
         coarse = anisotropy.explained_with(bvecs, tables, candidates)
         before = coarse[0, 0]
         scatter = anisotropy.scatter(coarse.max())
@@ -62,8 +65,8 @@ class FlipSearch:
             return None
         best = coarse.max(0).argmax()
         series = candidates[best]
-        if best < len(self._coarse_ends):
-            series = self._refined_stretch(bvecs, tables[coarse[:, best].argmax()], self._coarse_ends[best], scatter)
+        if best < len(ends):
+            series = self._refined_stretch(bvecs, tables[coarse[:, best].argmax()], ends[best], scatter)
 
         explained = anisotropy.explained_with(bvecs, tables, series[None])[:, 0]
         scatter = anisotropy.scatter(explained.max())

@@ -16,6 +16,7 @@ from sbi_dmri.scan.scan import Scan, Settings
 # F statistic, but no level follows: the flip is the best of a search, and the residuals are anatomy more than noise.
 _WARN_FROM = 25.0
 _MEND_FROM = 40.0
+_LEAST_SHARE = 0.05  # of the weaker side's anisotropy; a flip may explain less by mimicking a slight turn of the head
 _MOST_LEFT_OVER = 0.15  # the share of a series' disagreement that may remain once it is mended
 _FEWEST_VOXELS = 20
 _FEWEST_DOF = 10
@@ -109,7 +110,7 @@ def _evidence(anisotropy: Anisotropy, bvecs: np.ndarray, frame: Frame, flips: np
     # Degrees above 2 are alike in neighbouring directions, so a flip can explain them by chance, beyond the scatter.
     weaker_side = min(np.square(anisotropy.components[side]).sum() for side in (series, ~series))
     higher_degrees = (1 - after / anisotropy.total) * weaker_side
-    if series.sum() < FEWEST_VOLUMES or improvement <= max(higher_degrees, 0):
+    if series.sum() < FEWEST_VOLUMES or improvement <= max(higher_degrees, _LEAST_SHARE * weaker_side):
         return _Evidence(0.0, 1.0)
     by_chance = PATTERN_TERMS * anisotropy.scatter(apart)
     return _Evidence(improvement / anisotropy.scatter(after), (apart - after - by_chance) / (apart - before))

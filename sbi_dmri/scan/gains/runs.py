@@ -21,6 +21,7 @@ _LEAST_GAIN = 1e-4  # in ln gain
 _FEWEST_FOR_ERROR = 8  # voxels; fewer say little about their noise
 _LEAST_GAIN_IN_FEW = 0.05  # in ln gain, for fewer than those
 _CEILING = 0.99  # the quantile at which an image is capped for its mean, so that a spike does not set that
+_SPIKE = 10  # times that quantile; a brighter voxel is no tissue
 _DROPPED_OUT = 0.85  # of the median level of a run's references
 _ALONG_FIBRES = 2.5  # µm²/ms, the most by which diffusivity differs between directions
 _NEGLIGIBLE_BIAS = 0.02  # in ln gain
@@ -128,7 +129,8 @@ def _gain(name: str, s0: np.ndarray, first_name: str, first_s0: np.ndarray) -> f
     if not valid.any():
         raise InputError(f"{name} and {first_name} have no b = 0 signal in common. Leave one of them out.")
     brightness = np.sqrt(s0[valid] * first_s0[valid])
-    is_tissue = brightness >= _capped_mean(brightness) / 2
+    is_spike = brightness > _SPIKE * np.quantile(brightness, _CEILING, method="lower")
+    is_tissue = (brightness >= _capped_mean(brightness) / 2) & ~is_spike
     tissue = np.zeros(s0.shape, bool)
     tissue[valid] = is_tissue
     brightness = brightness[is_tissue]

@@ -7,7 +7,7 @@ import numpy as np
 from sbi_dmri.errors import InputError, NothingToFit
 from sbi_dmri.findings import Finding, note
 from sbi_dmri.scan.noise.correlation import measure_sharing
-from sbi_dmri.scan.noise.denoised import as_apparently_denoised, as_declared_denoised
+from sbi_dmri.scan.noise.denoised import as_apparently_denoised, as_declared_denoised, floor_exceeds_resampling
 from sbi_dmri.scan.noise.given_sigma import with_given_sigma
 from sbi_dmri.scan.noise.resampled import Resampling, allow_for_resampling, find_resampling
 from sbi_dmri.scan.noise.residuals import estimate_sigma
@@ -67,7 +67,8 @@ def settle_sigma(scan: Scan, settings: Settings) -> Scan:
         return as_apparently_denoised(scan) or scan
 
     # Denoising makes neighbours share their noise too.
-    if sharing.may_be_denoised and (denoised := as_apparently_denoised(_estimated(scan))):
+    suspect = sharing.may_be_denoised or floor_exceeds_resampling(scan, sharing.factor)
+    if suspect and (denoised := as_apparently_denoised(_estimated(scan))):
         return denoised
     return _estimated(allow_for_resampling(scan, settings, resampling), resampling if settings.repair else None)
 

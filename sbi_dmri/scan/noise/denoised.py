@@ -11,6 +11,7 @@ from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding
 from sbi_dmri.scan.noise.correlation import adjacent_cosine
 from sbi_dmri.scan.noise.floor import sigma_in_fluid
+from sbi_dmri.scan.noise.scatter import sampled_scatter
 from sbi_dmri.scan.scan import Scan, Sigma
 
 # All are judgement.
@@ -43,6 +44,15 @@ def as_apparently_denoised(scan: Scan) -> Scan | None:
     if sigma <= _LEAST_SHRINKAGE * np.median(scan.sigma.values[scan.usable]):
         return None
     return _with_floor_sigma(scan, sigma, "looks")
+
+
+def floor_exceeds_resampling(scan: Scan, factor: float) -> bool:
+    """Whether the floor's σ is far above `factor` times the scatter, which is all that resampling explains."""
+    sigma = sigma_in_fluid(scan)
+    sample = None if sigma is None else sampled_scatter(scan)
+    if sigma is None or sample is None:
+        return False
+    return bool(sigma > _LEAST_SHRINKAGE * factor * np.exp(np.median(sample.log_sigma)))
 
 
 def _with_floor_sigma(scan: Scan, sigma: float, verb: str) -> Scan:

@@ -23,6 +23,7 @@ _LEAST_INTERPOLATED = 0.35  # 2^(−3/2), the scatter after a linear shift by ha
 _MISMATCH = 1.4  # the factor by which the level may be off
 _LEVEL_Z = 3  # standard errors of a mean beyond that, which are 2.4 of the median: a one-sided level of 1%
 _UNEVEN = 1.35  # the factor by which the shape may vary, from its 5th percentile to its 95th
+_UNEVEN_RESAMPLED = 1.5  # since resampling itself lowers the scatter unevenly
 _SHAPE_Z = 8  # standard errors between those percentiles, which chance alone puts about 3.3 apart
 _EXPLAINED = 0.9  # of the scatter that interpolation should leave; less than this points to denoising
 _NOISE_FREE = 0.05  # of the σ given; residuals below this show nothing of a map
@@ -100,7 +101,8 @@ def _check_shape(
     """Report a smooth trend in scatter/σ, and multiply a map by it."""
     trend, log_level = _common_trend(scan, given, sample)
     low, high = np.percentile(trend.values[sample.rows], [5, 95]) + log_level
-    if high - low <= max(np.log(_UNEVEN), _SHAPE_Z * trend.error):
+    allowed = _UNEVEN_RESAMPLED if comparison.sharing.is_shared else _UNEVEN
+    if high - low <= max(np.log(allowed), _SHAPE_Z * trend.error):
         return scan
 
     figures = {"low": float(np.exp(low)), "high": float(np.exp(high))}
