@@ -87,8 +87,9 @@ def test_the_cumulants_bound_is_the_scatter_of_their_inverse():
     assert CumulantBound()(protocol, snr) == pytest.approx(scatter, rel=0.06)  # five standard errors
 
 
-def test_coelhos_optimum_from_a_random_start():
-    b, shape, _ = best_tensors(60, 2.0, (-0.5, 1), 1, seed=SEED)
+@pytest.mark.slow
+def test_coelhos_optimum_from_random_starts():
+    b, shape, _ = best_tensors(60, 2.0, (-0.5, 1), 3, seed=SEED)  # one start in a few ends in a local minimum
     linear, planar = shape > 0.95, shape < -0.45
     assert (linear | planar).all() and 0.48 < linear.mean() < 0.65
     assert b[planar].min() > 1.9 and 0.7 < np.median(b[b < 1.6]) < 1.2

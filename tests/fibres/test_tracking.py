@@ -122,7 +122,7 @@ def test_streamlines_are_in_mm_whatever_the_header_says(work, fods, no_pictures,
     np.testing.assert_allclose(points, expected, atol=0.01)
     for name, to_world in (("mm", AFFINE), ("unit", affine)):
         line = np.linspace([0, 10, 1], [29, 10, 1], 30)
-        nib.streamlines.save(nib.streamlines.Tractogram([line], affine_to_rasmm=to_world), tmp_path / "bundle.tck")
+        nib.streamlines.save(nib.streamlines.Tractogram([line], affine_to_rasmm=to_world), f"{tmp_path}/bundle.tck")
         run("track", tmp_path / "fit", "--bundle", tmp_path / "bundle.tck", "--out", tmp_path / f"along_{name}")
         assert read_profile(tmp_path / f"along_{name}", "f")["position_mm"][-1] == pytest.approx(58)
 

@@ -110,7 +110,7 @@ def test_any_flip_of_a_later_series_is_undone(flip, ends, bshape):
 def test_two_series_with_flips_of_their_own():
     true = three_series()
     table = turned(turned(true, slice(34, 64), FLIPS[2]), slice(66, 96), FLIPS[17])
-    assert same_axes(mended(signal_of(true, random_axes(300)), table).protocol, true)
+    assert same_axes(mended(signal_of(true, random_axes(1500)), table).protocol, true)
 
 
 def test_three_stretches_with_flips_of_their_own():

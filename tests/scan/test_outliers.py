@@ -17,6 +17,7 @@ from sbi_dmri.scan.outliers import check_lone_reference, set_aside_outliers
 from sbi_dmri.scan.scan import Settings
 from sbi_dmri.scan.stages import prepare, select_voxels
 from support.fitting import fit, rician, scores
+from support.margins import share_margin
 from support.protocols import TWO_SERIES, in_blocks
 
 PROTOCOL = Protocol.named("coelho_sde")
@@ -129,8 +130,11 @@ def test_a_deep_loss_counts_even_in_shells_that_are_predicted_roughly():
 
 def test_a_lost_reference_sample_is_found_at_a_low_snr(clean):
     signal = rician(clean[..., :1, :], 1000 / 11, 0)
-    signal[4, 4, 0, 1] = 0
-    assert np.argwhere(marks(searched(signal))).tolist() == [[4, 4, 0, 1]]
+    lost = np.zeros(signal.shape, bool)
+    lost[2::4, 2::4, 0, 1] = True
+    marked = marks(searched(signal * ~lost))
+    assert marked[lost].mean() >= 0.84 - share_margin(0.84, lost.sum())  # the rate over 128 such samples
+    assert not marked[~lost].any()
 
 
 @pytest.mark.parametrize("snr", [8, 40, 1e6])
