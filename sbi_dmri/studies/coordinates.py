@@ -11,6 +11,7 @@ from itertools import combinations
 import numpy as np
 from scipy import linalg
 
+BETWEEN_SUBJECTS = 0.12  # how much a parameter usually varies, in deviations of its prior; judgement
 # All are judgement.
 _LEAST_SINGULAR_VALUE = 0.1  # of unit gradients that count as independent
 _SUM_TOLERANCE = 1e-3  # of fractions that sum to 1

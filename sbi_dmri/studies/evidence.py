@@ -14,13 +14,12 @@ import numpy as np
 from scipy import linalg
 
 from sbi_dmri.studies.contrasts import Contrast
-from sbi_dmri.studies.coordinates import Coordinates
+from sbi_dmri.studies.coordinates import BETWEEN_SUBJECTS, Coordinates
 from sbi_dmri.studies.scans import ErrorCovariances, ScanRegions, stacked
 from sbi_dmri.studies.significance import t_tests
 
 # All are judgement.
 SLOPE_DRAWS = 128  # of J
-BETWEEN_SUBJECTS = 0.12  # how much a parameter usually varies, in deviations of its prior
 _GAIN_ERROR = 0.001  # as a share of each amplitude: the least by which scans differ, when the amplitudes are weighted
 _LEAST_RESOLUTION = 1e-4  # the share of a change that a direction must show, to be kept
 _SATURATED = 1e-3  # the singular value of the coordinates' Jacobian below which a draw is at a bound of the prior

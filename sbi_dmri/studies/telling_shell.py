@@ -16,7 +16,7 @@ from sbi_dmri.regions.amplitudes import Amplitudes
 from sbi_dmri.regions.forward import Forward
 from sbi_dmri.simulators.model import Model
 from sbi_dmri.simulators.noise import Noise
-from sbi_dmri.studies.evidence import BETWEEN_SUBJECTS
+from sbi_dmri.studies.coordinates import BETWEEN_SUBJECTS
 
 # The shells on offer, from the easiest to acquire. These and all below are judgement.
 DIRECTIONS = 30

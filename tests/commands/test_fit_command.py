@@ -228,6 +228,12 @@ def test_inspect_does_not_load_torch(dwi):
     assert subprocess.run([sys.executable, "-c", script, "inspect", dwi], capture_output=True).returncode == 0
 
 
+def test_a_fit_and_its_report_do_not_import_what_only_a_study_needs():
+    script = "import sys, sbi_dmri.workflows.fit, sbi_dmri.report.fit_page; print(*sys.modules)"
+    modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"pandas", "formulaic", "scipy.stats"} & set(modules)
+
+
 def test_a_shape_file_that_was_not_given_is_pointed_out(command, dwi):
     shutil.move(dwi.with_name("dwi.bshape"), dwi.with_name("bshape.txt"))
     assert "give it as --bshape" in command("inspect", dwi)[1]
