@@ -8,11 +8,10 @@ constraints=$(dirname "$0")/../constraints.txt
 "${PYTHON:-python3}" -m venv "$folder"
 pip() { "$folder/bin/python" -m pip --quiet --disable-pip-version-check "$@"; }
 
-# Compiling every module would take half of the time; Python compiles the few that it imports.
 # On Linux the default torch brings gigabytes of CUDA, so ask for the CPU build wherever pip can find one.
 if [ "$(uname)" = Linux ]; then
-    pip install --no-compile --no-deps "$(grep '^torch==' "$constraints")+cpu" 2>/dev/null ||
+    pip install --no-deps "$(grep '^torch==' "$constraints")+cpu" 2>/dev/null ||
         echo "pip knows no CPU build of torch, so the larger default one is installed. To avoid that, set" \
             "PIP_EXTRA_INDEX_URL to the CPU index that PyTorch's installation page gives." >&2
 fi
-pip install --no-compile --constraint "$constraints" "$@"
+pip install --constraint "$constraints" "$@"
