@@ -35,11 +35,17 @@ _MANY_SHELLS = 6
 
 @dataclass(frozen=True)
 class Region:
-    """`misfit` is whether no tissue of the model gives its mean signal, or many of its voxels cannot be explained."""
+    """`rows` are its places among the observer's voxels, of which the share `unexplained` are gross misfits."""
 
+    rows: np.ndarray
+    unexplained: float
     observation: Observation
     chains: sampler.Chains
-    misfit: bool
+
+    @property
+    def misfit(self) -> bool:
+        """Whether no tissue of the model gives its mean signal, or many of its voxels cannot be explained."""
+        return self.chains.misfit > _MISFIT_PROBABILITY or self.unexplained > MOST_LEFT_OUT
 
     @property
     def teaches(self) -> bool:
@@ -79,17 +85,14 @@ def region_posteriors(observer: Observer, members: Sequence[np.ndarray], scores:
 
     @one_thread()
     def work(part: slice) -> list[Region]:
-        observations, sound_shares = [], []
+        observations, unexplained = [], []
         for rows in members[part]:
             is_sound = scores[rows] <= GROSS_MISFIT
-            sound_shares.append(is_sound.mean())
+            unexplained.append(float(1 - is_sound.mean()))
             observations.append(observer.observe(rows[is_sound] if is_sound.mean() > 0.5 else rows, seed))
         rng = torch.Generator().manual_seed(int(np.random.default_rng([seed, part.start]).integers(2**32)))
         sampled = sampler.sample(observer.forward, observations, rng, chains)
-        return [
-            Region(observation, each, misfit=bool(each.misfit > _MISFIT_PROBABILITY or 1 - sound > MOST_LEFT_OUT))
-            for observation, each, sound in zip(observations, sampled, sound_shares, strict=True)
-        ]
+        return [Region(*each) for each in zip(members[part], unexplained, observations, sampled, strict=True)]
 
     parts = in_chunks(work, len(members), _CHAINS_AT_ONCE // chains, torch.device("cpu"))
     return [region for part in parts for region in part]

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from sbi_dmri.io.output.region_file import RegionFile
+from sbi_dmri.regions.smoothing import smoothing_slopes
 from sbi_dmri.results.fitted import FittedScan
 
 _DRAWS = 256  # that are stored of each region; judgement
@@ -15,6 +16,7 @@ def region_file(fitted: FittedScan) -> RegionFile | None:
     if not regions or not posteriors:
         return None
     names = {row["label"]: row["region"] for row in regions}
+    sizes = {row["label"]: row["voxels"] for row in regions}
     observations = [region.observation for region in posteriors.values()]
     chains = [region.chains for region in posteriors.values()]
     # Chains lie one after another, so even steps take from all of them.
@@ -34,4 +36,7 @@ def region_file(fitted: FittedScan) -> RegionFile | None:
         systematic=torch.stack([x.systematic for x in observations]).float().numpy(),
         slopes=torch.stack([x.slopes for x in chains]).numpy(),
         gradients=torch.stack([x.gradients for x in chains]).numpy(),
+        sizes=np.array([sizes[label] for label in posteriors]),
+        unexplained=np.array([x.unexplained for x in posteriors.values()]),
+        smoothing=np.array([smoothing_slopes(fitted.observer, fitted.placement, x.rows) for x in posteriors.values()]),
     )

@@ -38,6 +38,10 @@ class ScanRegions:
     means: np.ndarray
     covariances: np.ndarray
     misfit: np.ndarray
+    voxels: np.ndarray
+    sizes: np.ndarray
+    unexplained: np.ndarray
+    smoothing: np.ndarray
 
     @property
     def shells(self) -> np.ndarray:
@@ -70,10 +74,8 @@ class ErrorCovariances:
         return ErrorCovariances(matrix @ self.mean @ matrix.T, self.sizes)
 
 
-def stacked(
-    scans: Sequence[ScanRegions], label: int, name: Literal["amplitudes", "slopes", "gradients", "means", "covariances"]
-) -> np.ndarray:
-    """One region's array in each of the scans, [scans, ...]."""
+def stacked(scans: Sequence[ScanRegions], label: int, name: str) -> np.ndarray:
+    """One region's part of the array `name` in each of the scans, [scans, ...]."""
     return np.array([getattr(scan, name)[scan.places[label]] for scan in scans], float)
 
 

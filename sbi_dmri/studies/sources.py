@@ -124,6 +124,10 @@ def reduced(stored: RegionFile, with_covariances: bool, slopes: int) -> ScanRegi
         means=means,
         covariances=centred.mT @ centred / centred.shape[1],
         misfit=stored.misfit,
+        voxels=stored.voxels,
+        sizes=stored.sizes,
+        unexplained=stored.unexplained,
+        smoothing=stored.smoothing,
     )
 
 

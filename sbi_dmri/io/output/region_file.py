@@ -21,6 +21,11 @@ class RegionFile:
         amplitudes: their mean over the region, with the covariances of its `noise` and of its `systematic` error.
         slopes, gradients: at some draws, the derivatives of the amplitudes and of the parameters by coordinates that
             are standard normal under the prior: [regions, draws, statistics or parameters, coordinates].
+        voxels, sizes: how many voxels went into the mean, and how many the atlas gives the region.
+        unexplained: the share of its fitted voxels that are gross misfits.
+        smoothing: the amplitudes' change if the scan were blurred, for each squared voxel of the filter's variance.
+
+    Files of release 0.2 lack the last three. Their `sizes` are read as their `voxels`, and the other two as 0.
     """
 
     labels: np.ndarray
@@ -35,6 +40,9 @@ class RegionFile:
     systematic: np.ndarray
     slopes: np.ndarray
     gradients: np.ndarray
+    sizes: np.ndarray
+    unexplained: np.ndarray
+    smoothing: np.ndarray
 
     def write(self, path: Path) -> None:
         np.savez(path, format=np.array(FORMAT), **vars(self))
@@ -45,7 +53,12 @@ class RegionFile:
             with path.open("rb") as file, np.load(file) as stored:
                 version = int(stored["format"])
                 if version == FORMAT:
-                    return cls(**{field.name: stored[field.name] for field in fields(cls)})
+                    arrays = _stand_ins(stored["voxels"], stored["amplitudes"]) | dict(stored)
+                    return cls(**{field.name: arrays[field.name] for field in fields(cls)})
         except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(f"{path} is damaged ({error}). Fit that scan again, with --overwrite.") from error
         raise InputError(f"{path} has the format {version}, which is newer than this program. Upgrade sbi-dmri.")
+
+
+def _stand_ins(voxels: np.ndarray, amplitudes: np.ndarray) -> dict[str, np.ndarray]:
+    return {"sizes": voxels, "unexplained": np.zeros(voxels.shape), "smoothing": np.zeros_like(amplitudes)}
