@@ -120,7 +120,9 @@ def population(name, protocol, sizes, snr, seed, departures=True):
 def separated(result):
     """Each region of a result as a subject of its own: its file, and its plain means."""
     stored, plain = region_file(result._inner), pd.DataFrame(result.regions())
-    arrays = {name: x for name, x in vars(stored).items() if name not in ("parameters", "statistics", "labels")}
+    arrays = {
+        name: x for name, x in vars(stored).items() if name not in ("parameters", "statistics", "fluid", "labels")
+    }
     return [
         (
             replace(stored, labels=np.ones(1, int), **{name: x[[index]] for name, x in arrays.items()}),

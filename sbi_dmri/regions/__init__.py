@@ -15,7 +15,7 @@
 For `--learn-prior`, `classes` groups the voxels that are in no region. `learned_prior` turns the posterior of a region
 or class into a mixture of `gaussians`, and `learned_maps` gives each voxel its posterior under that prior.
 
-Two files stand apart. `averages` is the plain average of the maps, and `smoothing` tells a study what blurring does.
+Two files stand apart. `averages` is the plain average of the maps, and `sensitivities` is for a study.
 
 Only the networks run on a posterior's device. All else here is on the CPU, since it needs float64 and `eigh`.
 """

@@ -63,7 +63,8 @@ class Amplitudes:
         self._features = Features(summary, noise)
         self._references = torch.tensor([len(volumes) for volumes in protocol.references], dtype=torch.float32)
         self._degrees = _degrees(model, summary)
-        self._fluid_shell, self._fluid_limit = _fluid_limit(model)
+        self._fluid_shell = _fluid_shell(model)
+        self._free_water = model.free_water
         self.degree = np.concatenate([[degree.order] * len(degree.shells) for degree in self._degrees])
         self.shell = np.concatenate([degree.shells for degree in self._degrees])
         self.echo = [protocol.echo_of(shell) for shell in protocol.shells]
@@ -71,9 +72,12 @@ class Amplitudes:
     def __len__(self) -> int:
         return len(self.degree)
 
-    def is_fluid(self, amplitudes: Tensor) -> Tensor:
-        """Whether the signal of [..., statistics] falls so fast that it says little of any tissue."""
-        return amplitudes[..., self._fluid_shell] < self._fluid_limit
+    def is_fluid(self, amplitudes: Tensor, share: float = MOSTLY_FLUID) -> Tensor:
+        """Whether the signal of [..., statistics] falls faster than with that `share` of free water's diffusivity."""
+        if self._fluid_shell is None:
+            return torch.zeros(amplitudes.shape[:-1], dtype=torch.bool)
+        b = self.protocol.shells[self._fluid_shell].b
+        return amplitudes[..., self._fluid_shell] < attenuation_limit(b, share * self._free_water)
 
     def s0(self, signal: Tensor) -> Tensor:
         """[voxels, echo times]."""
@@ -137,8 +141,8 @@ def _degrees(model: Model, summary: ShellInvariants) -> list[_Degree]:
     return degrees
 
 
-def _fluid_limit(model: Model) -> tuple[int, float]:
-    """The shell that best shows fluid, and the mean below which it does. It must have the references' echo time."""
+def _fluid_shell(model: Model) -> int | None:
+    """The shell that best shows fluid. It must have the references' echo time."""
     protocol = model.protocol
     first = protocol.references[0][0]
     decays = {
@@ -146,10 +150,7 @@ def _fluid_limit(model: Model) -> tuple[int, float]:
         for index, shell in enumerate(protocol.shells)
         if not model.needs_te or abs((shell.te or 0) - np.asarray(protocol.te)[first]) < _SAME_ECHO_TIME
     }
-    if not decays:
-        return 0, -np.inf
-    index = min(decays, key=lambda index: abs(np.log(decays[index] / _BEST_FLUID_DECAY)))
-    return index, attenuation_limit(protocol.shells[index].b, MOSTLY_FLUID * model.free_water)
+    return min(decays, key=lambda index: abs(np.log(decays[index] / _BEST_FLUID_DECAY)), default=None)
 
 
 def _typical_moments(model: Model) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from sbi_dmri.io.output.region_file import RegionFile
-from sbi_dmri.regions.smoothing import smoothing_slopes
+from sbi_dmri.regions.sensitivities import fluid, sensitivities
 from sbi_dmri.results.fitted import FittedScan
 
 _DRAWS = 256  # that are stored of each region; judgement
@@ -38,5 +38,6 @@ def region_file(fitted: FittedScan) -> RegionFile | None:
         gradients=torch.stack([x.gradients for x in chains]).numpy(),
         sizes=np.array([sizes[label] for label in posteriors]),
         unexplained=np.array([x.unexplained for x in posteriors.values()]),
-        smoothing=np.array([smoothing_slopes(fitted.observer, fitted.placement, x.rows) for x in posteriors.values()]),
+        sensitivities=np.array([sensitivities(fitted.observer, fitted.placement, x.rows) for x in posteriors.values()]),
+        fluid=fluid(fitted.observer, fitted.placement),
     )

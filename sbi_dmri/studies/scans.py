@@ -20,7 +20,7 @@ _TOLERANCES = {
 
 @dataclass(frozen=True)
 class ScanRegions:
-    """One scan's regions, as `RegionFile` describes them. Each array but `statistics` is [regions, ...].
+    """One scan's regions, as `RegionFile` describes them. Each array but `statistics` and `fluid` is [regions, ...].
 
     Attributes:
         places: of each label in those arrays.
@@ -41,7 +41,8 @@ class ScanRegions:
     voxels: np.ndarray
     sizes: np.ndarray
     unexplained: np.ndarray
-    smoothing: np.ndarray
+    sensitivities: np.ndarray
+    fluid: np.ndarray
 
     @property
     def shells(self) -> np.ndarray:

@@ -127,7 +127,8 @@ def reduced(stored: RegionFile, with_covariances: bool, slopes: int) -> ScanRegi
         voxels=stored.voxels,
         sizes=stored.sizes,
         unexplained=stored.unexplained,
-        smoothing=stored.smoothing,
+        sensitivities=stored.sensitivities,
+        fluid=stored.fluid,
     )
 
 

@@ -60,7 +60,9 @@ def made():
 def write_fit(folder, files, record, snr=40):
     first = files[0]
     arrays = {
-        k: np.concatenate([getattr(x, k) for x in files]) for k in vars(first) if k not in ("parameters", "statistics")
+        k: np.concatenate([getattr(x, k) for x in files])
+        for k in vars(first)
+        if k not in ("parameters", "statistics", "fluid")
     }
     arrays |= {"labels": np.arange(len(files)) + 1, "names": np.array(["=noisy", "<b>lesion</b> $x$"][: len(files)])}
     folder.mkdir(parents=True)

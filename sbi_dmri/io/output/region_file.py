@@ -13,7 +13,7 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class RegionFile:
-    """Each array is [regions, ...], but for `parameters` and `statistics`.
+    """Each array is [regions, ...], but for `parameters`, `statistics` and `fluid`.
 
     Attributes:
         draws: joint draws of the region's true mean, [regions, draws, parameters].
@@ -23,9 +23,11 @@ class RegionFile:
             are standard normal under the prior: [regions, draws, statistics or parameters, coordinates].
         voxels, sizes: how many voxels went into the mean, and how many the atlas gives the region.
         unexplained: the share of its fitted voxels that are gross misfits.
-        smoothing: the amplitudes' change if the scan were blurred, for each squared voxel of the filter's variance.
+        sensitivities: the amplitudes' derivatives by ln σ, and by the variance of a filter that blurs the scan, in
+            squared voxels: [regions, 2, statistics].
+        fluid: the amplitudes of the scan's fluid, and then their sensitivities: [3, statistics]. NaN if it has none.
 
-    Files of release 0.2 lack the last three. Their `sizes` are read as their `voxels`, and the other two as 0.
+    Files of release 0.2 lack the last four. They are read as having no voxel left out, no sensitivity and no fluid.
     """
 
     labels: np.ndarray
@@ -42,7 +44,8 @@ class RegionFile:
     gradients: np.ndarray
     sizes: np.ndarray
     unexplained: np.ndarray
-    smoothing: np.ndarray
+    sensitivities: np.ndarray
+    fluid: np.ndarray
 
     def write(self, path: Path) -> None:
         np.savez(path, format=np.array(FORMAT), **vars(self))
@@ -61,4 +64,10 @@ class RegionFile:
 
 
 def _stand_ins(voxels: np.ndarray, amplitudes: np.ndarray) -> dict[str, np.ndarray]:
-    return {"sizes": voxels, "unexplained": np.zeros(voxels.shape), "smoothing": np.zeros_like(amplitudes)}
+    regions, statistics = amplitudes.shape
+    return {
+        "sizes": voxels,
+        "unexplained": np.zeros(regions),
+        "sensitivities": np.zeros((regions, 2, statistics)),
+        "fluid": np.full((3, statistics), np.nan),
+    }
