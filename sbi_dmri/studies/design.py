@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
+from formulaic import Formula, ModelSpec
 from formulaic.errors import FormulaicError
 
 from sbi_dmri.errors import InputError
@@ -41,7 +41,10 @@ def variables(formula: str, columns: Sequence[str], source: str) -> list[str]:
 
 
 def design_matrix(formula: str, table: pd.DataFrame, subjects: Sequence[str]) -> pd.DataFrame:
-    """A row for each of `table`, which has no gaps. Levels are in alphabetical order; the first is the reference."""
+    """A row for each of `table`, which has no gaps. Levels are in alphabetical order; the first is the reference.
+
+    Its `attrs["factors"]` has the columns of each factor of three or more levels.
+    """
     table = _with_factors(table, np.asarray(subjects))
     try:
         with warnings.catch_warnings(action="ignore"):  # such as the logarithm of 0, which is refused below
@@ -55,7 +58,17 @@ def design_matrix(formula: str, table: pd.DataFrame, subjects: Sequence[str]) ->
         raise InputError(f"The term {bad[0]} is not finite for every subject. Correct the formula or the table.")
     if cause := obstacle(design, np.asarray(subjects)):
         raise InputError(f"The formula {formula!r} cannot be fitted: {cause}. Take a term out, or add subjects.")
+    design.attrs["factors"] = _factors(matrix.model_spec)
     return design
+
+
+def _factors(spec: ModelSpec) -> dict[str, list[str]]:
+    """The columns of each categorical main effect that has several, under its name in the formula."""
+    return {
+        term.factors[0].expr: [spec.column_names[index] for index in indices]
+        for term, indices in spec.term_indices.items()
+        if len(term.factors) == 1 and term.factors[0] in spec.factor_contrasts and len(indices) > 1
+    }
 
 
 def obstacle(design: pd.DataFrame, subjects: np.ndarray) -> str | None:

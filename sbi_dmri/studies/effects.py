@@ -1,6 +1,6 @@
 """Every term's effect on every region."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 
@@ -32,7 +32,12 @@ class Effects:
 
 
 def estimate(
-    scans: Sequence[ScanRegions], protocols: np.ndarray, subjects: np.ndarray, design: pd.DataFrame, fdr: float
+    scans: Sequence[ScanRegions],
+    protocols: np.ndarray,
+    subjects: np.ndarray,
+    design: pd.DataFrame,
+    fdr: float,
+    factors: Mapping[str, list[str]] | None = None,
 ) -> Effects:
     """`protocols`, `subjects` and `design` have a row for each scan. A region is tested in the scans that have it."""
     terms = list(design.columns[1:])

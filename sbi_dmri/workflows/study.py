@@ -67,7 +67,7 @@ def study(
 
     loaded = load(joined.sources)
     subjects = np.array([source.subject for source in joined.sources])
-    effects = estimate(loaded.scans, loaded.protocols, subjects, design, fdr)
+    effects = estimate(loaded.scans, loaded.protocols, subjects, design, fdr, factors=design.attrs["factors"])
     findings += study_findings(loaded, joined.left_out, design, effects)
     units = {name: joined.sources[0].settings["units"][name] for name in loaded.parameters}
     outcome = Study(effects, loaded.names, units, design, _values(loaded), joined.left_out, announce(findings))
