@@ -69,8 +69,7 @@ def _effect(scores: RegionScores, comparison: Comparison, column: np.ndarray) ->
         evidence = scores.within_protocols(comparison.contrast, column)
     else:
         evidence = scores.across_protocols(comparison.contrast)
-    is_binary = len(np.unique(column)) == 2
-    return explain(evidence, span=np.ptp(column) if is_binary else 2 * column.std())
+    return explain(evidence, span=comparison.span)
 
 
 def _discoveries(
