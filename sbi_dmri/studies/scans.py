@@ -1,21 +1,10 @@
-"""What a study keeps of each scan, and which scans share a protocol."""
+"""What a study keeps of each scan."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-
-# By what share two scans' shells may differ and still measure the same, for each column of `statistics`; judgement.
-_TOLERANCES = {
-    "degree": 0.0,
-    "b": 0.015,
-    "shape": 0.03,
-    "small_delta": 0.02,
-    "big_delta": 0.02,
-    "echo_time": 0.02,
-    "volumes": 0.25,
-}
 
 
 @dataclass(frozen=True)
@@ -78,19 +67,3 @@ class ErrorCovariances:
 def stacked(scans: Sequence[ScanRegions], label: int, name: str) -> np.ndarray:
     """One region's part of the array `name` in each of the scans, [scans, ...]."""
     return np.array([getattr(scan, name)[scan.places[label]] for scan in scans], float)
-
-
-def protocol_of(statistics: np.ndarray, known: list[np.ndarray]) -> int:
-    """The index of the first of the `known` protocols that agrees with it. It is added to them if none does.
-
-    Many scans do not record their timings. So NaN agrees with anything, and a known protocol takes on what it lacked.
-    """
-    tolerances = np.array(list(_TOLERANCES.values()))
-    for index, other in enumerate(known):
-        if other.shape == statistics.shape:
-            differs = np.abs(statistics - other) > tolerances * np.maximum(np.abs(statistics), np.abs(other))
-            if not differs.any():
-                known[index] = np.where(np.isnan(other), statistics, other)
-                return index
-    known.append(statistics)
-    return len(known) - 1

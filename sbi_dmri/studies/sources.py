@@ -2,19 +2,24 @@
 
 import math
 import re
+import zipfile
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sbi_dmri.errors import InputError
+from sbi_dmri.findings import Finding
 from sbi_dmri.io.output.folder import RECORD, read_json, whole_record
 from sbi_dmri.io.output.region_file import RegionFile
 from sbi_dmri.io.tables.participants import Key, label_of, name_of
 from sbi_dmri.studies.evidence import SLOPE_DRAWS
-from sbi_dmri.studies.scans import ScanRegions, protocol_of
+from sbi_dmri.studies.protocols import group_protocols
+from sbi_dmri.studies.scans import ScanRegions
 
 _WITH_COVARIANCES = 24  # scans of each protocol; judgement. The others keep only the traces, to save memory
 _DEEPEST = 3  # folders between the one that is given and a result, as in sub-01/ses-2/dwi
@@ -59,6 +64,7 @@ class Loaded:
         protocols: the index of each scan's protocol.
         names: of the regions, by label.
         parameters: the names of the reported ones.
+        findings: about scans whose protocol is not wholly known.
     """
 
     sources: Sequence[Source]
@@ -66,6 +72,7 @@ class Loaded:
     protocols: np.ndarray
     names: dict[int, str]
     parameters: list[str]
+    findings: Sequence[Finding] = ()
 
 
 def find_scans(folders: Sequence[Path], known: Collection[str]) -> list[Source]:
@@ -84,15 +91,15 @@ def find_scans(folders: Sequence[Path], known: Collection[str]) -> list[Source]:
 def load(sources: Sequence[Source]) -> Loaded:
     """All must have region posteriors, of the same parameters, and give a label the same name."""
     scans: list[ScanRegions] = []
-    protocols: list[int] = []
-    known_protocols: list[np.ndarray] = []
     parameters: list[str] = []
     names: dict[int, str] = {}
     named_by: dict[int, str] = {}
     slopes_per_scan = math.ceil(SLOPE_DRAWS / len(sources))
+    protocols = group_protocols([_statistics(source) for source in sources])
+    scan_names = [source.name for source in sources]
+    with_covariances = _spread_over(protocols.indices, scan_names)
     for source in sources:
-        stored = RegionFile.read(source.regions) if isinstance(source.regions, Path) else source.regions
-        assert stored is not None
+        stored = _region_file(source)
         if scans and list(stored.parameters) != parameters:
             raise InputError(f"{source.name} has other parameters than {sources[0].name}. Fit all with one prior.")
         parameters = list(map(str, stored.parameters))
@@ -103,10 +110,8 @@ def load(sources: Sequence[Source]) -> Loaded:
                     f"The region {label} is {name!r} in {source.name}, but {names[label]!r} in {named_by[label]}. Fit "
                     "all with one atlas and one table of names."
                 )
-        protocol = protocol_of(stored.statistics, known_protocols)
-        scans.append(reduced(stored, protocols.count(protocol) < _WITH_COVARIANCES, slopes_per_scan))
-        protocols.append(protocol)
-    return Loaded(sources, scans, np.array(protocols), names, parameters)
+        scans.append(reduced(stored, source.name in with_covariances, slopes_per_scan))
+    return Loaded(sources, scans, protocols.indices, names, parameters, list(protocols.findings(scan_names)))
 
 
 def reduced(stored: RegionFile, with_covariances: bool, slopes: int) -> ScanRegions:
@@ -130,6 +135,29 @@ def reduced(stored: RegionFile, with_covariances: bool, slopes: int) -> ScanRegi
         sensitivities=stored.sensitivities,
         fluid=stored.fluid,
     )
+
+
+def _region_file(source: Source) -> RegionFile:
+    assert source.regions is not None
+    return RegionFile.read(source.regions) if isinstance(source.regions, Path) else source.regions
+
+
+def _statistics(source: Source) -> np.ndarray:
+    """Without reading the rest of a file, unless it is faulty: `RegionFile` then says how."""
+    if isinstance(source.regions, Path):
+        faults = OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile
+        with suppress(*faults), source.regions.open("rb") as file, np.load(file) as stored:
+            return stored["statistics"]
+    return _region_file(source).statistics
+
+
+def _spread_over(protocols: np.ndarray, names: Sequence[str]) -> set[str]:
+    """The scans that keep their covariances: evenly spaced by name, since a group often has a run of numbers."""
+    chosen = set()
+    for protocol in np.unique(protocols):
+        members = sorted(compress(names, protocols == protocol))
+        chosen |= {members[step * len(members) // _WITH_COVARIANCES] for step in range(_WITH_COVARIANCES)}
+    return chosen
 
 
 def _sources_under(root: Path, known: Collection[str]) -> list[Source]:
