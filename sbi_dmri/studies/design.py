@@ -1,65 +1,106 @@
 """From a formula and a table of scans to the columns of a regression."""
 
-import difflib
-import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
-from formulaic.errors import FormulaicError
+from formulaic import FactorValues, ModelMatrix, ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning
+from formulaic.transforms import C
 
 from sbi_dmri.errors import InputError
+from sbi_dmri.findings import Finding, listed, note
+from sbi_dmri.io.tables.participants import PARTICIPANT
+from sbi_dmri.studies.columns import as_codes
+from sbi_dmri.studies.formula import first_line, parsed, refuse_arithmetic, without_subjects
 
 INTERCEPT = "Intercept"
 RANK_TOLERANCE = 1e-7  # a singular value below this share of the largest is a rounding error; judgement
 LEVERAGE_TOLERANCE = 1e-8  # a leverage as close to 1 is 1; judgement
 _FEWEST_SPARE_SCANS = 2  # beyond the design's columns; judgement
 _FEWEST_SUBJECTS = 4  # two groups of two
-
-_QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"")
-# Whatever is between backticks, or a word that is neither a function, a module nor a keyword argument.
-_NAME = re.compile(r"`([^`]*)`|(\w+)(?![\w(.]|\s*=[^=])")
+_MOST_LEVELS = 12  # whole numbers that may be codes, such as those of sites; judgement
 
 
-def variables(formula: str, columns: Sequence[str], source: str) -> list[str]:
-    """The columns that `formula` uses, of the table in `source`."""
-    # formulaic overlooks those inside transforms that have a state, such as center(age).
-    words = {in_backticks or word for in_backticks, word in _NAME.findall(_QUOTED.sub("", formula))}
-    names = sorted({*map(str, _parsed(formula).required_variables), *words.intersection(columns)})
-    for name in names:
-        if name not in columns:
-            close = difflib.get_close_matches(name.lower(), [column.lower() for column in columns], 1)
-            hint = next((f"Did you mean {column!r}? " for column in columns if column.lower() in close), "")
-            raise InputError(
-                f"The formula names {name!r}, but {source} has no such column. {hint}Choose from "
-                f"{', '.join(columns)}; a name with spaces goes between backticks."
-            )
-    return names
-
-
-def design_matrix(formula: str, table: pd.DataFrame, subjects: Sequence[str]) -> pd.DataFrame:
+def design_matrix(
+    formula: str, table: pd.DataFrame, subjects: Sequence[str], findings: list[Finding] | None = None
+) -> pd.DataFrame:
     """A row for each of `table`, which has no gaps. Levels are in alphabetical order; the first is the reference.
 
     Its `attrs["factors"]` has the columns of each factor of three or more levels.
     """
-    table = _with_factors(table, np.asarray(subjects))
-    try:
-        with warnings.catch_warnings(action="ignore"):  # such as the logarithm of 0, which is refused below
-            matrix = _parsed(formula).get_model_matrix(table, na_action="ignore", context={})
-            design = pd.DataFrame(matrix).astype(float)
-    except Exception as error:  # a formula may call any function
-        raise InputError(f"The formula {formula!r} cannot be evaluated ({_first_line(error)}). Correct it.") from error
+    written = parsed(formula)
+    terms = without_subjects(written)
+    is_paired = len(terms) < len(written)
+    if is_paired and len(set(subjects)) == len(subjects):
+        raise InputError(
+            f"Each subject has one scan, so {PARTICIPANT} would leave nothing to compare. Take it out of the formula."
+        )
+    matrix = _evaluated(formula, terms, _with_factors(table, np.asarray(subjects)), np.asarray(subjects))
+    spec = matrix.model_spec
+    assert isinstance(spec, ModelSpec)
+    refuse_arithmetic(formula, spec.factor_contrasts)
+    design = pd.DataFrame(matrix).astype(float)
     if INTERCEPT not in design or design.shape[1] < 2:
         raise InputError(f"The formula {formula!r} needs its intercept and a term. Give one such as 'group + age'.")
     if bad := [name for name, values in design.items() if not np.isfinite(values).all()]:
         raise InputError(f"The term {bad[0]} is not finite for every subject. Correct the formula or the table.")
     if cause := obstacle(design, np.asarray(subjects)):
         raise InputError(f"The formula {formula!r} cannot be fitted: {cause}. Take a term out, or add subjects.")
-    design.attrs["factors"] = _factors(matrix.model_spec)
+    design.attrs["factors"] = _factors(spec)
+    if findings is not None:
+        findings += _codes_as_slopes(spec, table)
+        if is_paired:
+            message = f"{PARTICIPANT} was taken out of the formula, since subjects are already allowed for."
+            findings.append(note("subjects_allowed_for", message))
     return design
+
+
+def _evaluated(formula: str, terms: SimpleFormula, table: pd.DataFrame, subjects: np.ndarray) -> ModelMatrix:
+    """formulaic would code a scan that has no level as the reference, so a gap or an unlisted level is an error."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # such as the logarithm of 0, which is refused as not finite
+            warnings.simplefilter("error", DataMismatchWarning)
+            return terms.get_model_matrix(table, na_action="raise", context={"C": partial(_categorical, subjects)})
+    except Exception as error:  # a formula may call any function
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
+        raise InputError(f"The formula {formula!r} cannot be evaluated ({first_line(error)}). Correct it.") from error
+
+
+def _categorical(subjects: np.ndarray, data: Any, *contrasts: Any, levels: Any = None, **options: Any) -> FactorValues:
+    """A formula's C(). It writes whole numbers as such, and its `levels` must be just those that the scans have."""
+    values = as_codes(pd.Series(getattr(data, "__wrapped__", data)))
+    if levels is not None:
+        levels, present = list(levels), values.drop_duplicates().tolist()
+        if absent := [level for level in levels if level not in present]:
+            choices = listed(list(map(repr, present)), _MOST_LEVELS)
+            raise InputError(f"The formula lists the level {absent[0]!r}, which no scan has. Choose from {choices}.")
+        if others := [value for value in present if value not in levels]:
+            who = sorted(set(subjects[values.isin(others).to_numpy()]))
+            raise InputError(
+                f"The formula's levels {levels} omit {listed(list(map(repr, others)))}, of {listed(who)}. List every "
+                "level, or write n/a to leave those subjects out."
+            )
+    return C(values, *contrasts, levels=levels, **options)
+
+
+def _codes_as_slopes(spec: ModelSpec, table: pd.DataFrame) -> Iterator[Finding]:
+    """For the columns that stand bare in the formula, and have a few whole numbers. With two, a slope is the same."""
+    bare = {factor.expr for factor in spec.factors - set(spec.factor_contrasts)}
+    for name in sorted(bare.intersection(table.columns)):
+        codes = as_codes(table[name])
+        count = codes.nunique()
+        if pd.api.types.is_integer_dtype(codes) and 2 < count <= min(_MOST_LEVELS, len(codes) / 2):
+            message = (
+                f"{name} has only {count} values, all whole numbers, and was read as a slope. If they stand for "
+                f"categories, write C({name if name.isidentifier() else f'`{name}`'}) in the formula."
+            )
+            yield note("codes_as_slope", message, {"column": name, "values": sorted(set(codes.tolist()))})
 
 
 def _factors(spec: ModelSpec) -> dict[str, list[str]]:
@@ -102,7 +143,7 @@ def _with_factors(table: pd.DataFrame, subjects: np.ndarray) -> pd.DataFrame:
             )
         if pd.api.types.is_numeric_dtype(values):
             continue
-        levels = sorted(set(values), key=str.casefold)
+        levels = sorted(set(values), key=lambda level: level.casefold() if isinstance(level, str) else level)
         for level in levels:
             members = set(subjects[values == level])
             if len(members) == 1:
@@ -110,7 +151,7 @@ def _with_factors(table: pd.DataFrame, subjects: np.ndarray) -> pd.DataFrame:
                     f"The {name} {level!r} is a group of one, {members.pop()}, so its scatter is unknown. Merge it "
                     "with another level, or write n/a to leave that subject out."
                 )
-        table[name] = pd.Categorical(values, levels)
+        table[name] = pd.Categorical(values, levels, ordered=isinstance(values.dtype, pd.CategoricalDtype))
     return table
 
 
@@ -133,20 +174,3 @@ def _with_full_leverage(x: np.ndarray, subjects: np.ndarray) -> list[str]:
     # The leverages of such a subject sum to 1 or more, so most subjects need no closer look.
     suspects = np.unique(subjects[leverages > 1 / (2 * most_sessions)])
     return [subject for subject in suspects if np.linalg.norm(basis[subjects == subject], 2) > 1 - LEVERAGE_TOLERANCE]
-
-
-def _parsed(formula: str) -> Formula:
-    left, _, right = formula.rpartition("~")
-    if left.strip() or "|" in right:
-        raise InputError(
-            f"The formula {formula!r} has a left side or a '|'. Give only the terms, such as 'group + age': every "
-            "parameter is tested, and repeated sessions are allowed for."
-        )
-    try:
-        return Formula(right)
-    except (FormulaicError, SyntaxError) as error:
-        raise InputError(f"The formula {formula!r} cannot be read ({_first_line(error)}). Correct it.") from error
-
-
-def _first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0]

@@ -9,8 +9,9 @@ import pandas as pd
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding, listed, note
-from sbi_dmri.io.tables.participants import SESSION, Key, Table, is_missing, name_of, read_participants, typed
-from sbi_dmri.studies.design import variables
+from sbi_dmri.io.tables.participants import PARTICIPANT, SESSION, Key, Table, is_missing, name_of, read_participants
+from sbi_dmri.studies.columns import column_values
+from sbi_dmri.studies.formula import resolved
 from sbi_dmri.studies.sources import Source
 
 _SESSION_COLUMNS = (SESSION, "session")  # a formula can name the session by either
@@ -18,11 +19,12 @@ _SESSION_COLUMNS = (SESSION, "session")  # a formula can name the session by eit
 
 @dataclass(frozen=True)
 class Joined:
-    """`table` has a row for each of `sources`, and the columns that the formula uses."""
+    """`table` has a row for each of `sources`, and the columns that the `formula` uses, spelt as it spells them."""
 
     sources: list[Source]
     table: pd.DataFrame
     left_out: dict[str, str]
+    formula: str
 
 
 def session_tables(roots: Sequence[Path], subjects: Collection[str], findings: list[Finding]) -> list[Table]:
@@ -43,7 +45,9 @@ def join(
     scanned = {source.key for source in sources}
     participants = _with_leading_zeros(participants, scanned, findings)
     sessions = [_with_leading_zeros(table, scanned, findings) for table in sessions]
-    used = variables(formula, _columns([participants, *sessions], scanned), participants.source)
+    tables = [participants, *sessions]
+    formula, named = resolved(formula, _columns(tables, scanned), participants.source)
+    used = [column for column in named if column != PARTICIPANT]
     by_session = _merged_rows(sessions)
 
     with_results = scanned | {(subject, "") for subject, _ in scanned}
@@ -71,13 +75,15 @@ def join(
     values = {}
     for column in used:
         by_scan = {source.name: row[column] for source, row in zip(kept, rows, strict=True)}
-        values[column] = typed(column, by_scan, participants.source)
-    return Joined(kept, pd.DataFrame(values, index=range(len(kept))), left_out)
+        levels = list(dict.fromkeys(level for table in tables for level in table.levels.get(column, [])))
+        origin = next((table.source for table in tables if column in table.columns), participants.source)
+        values[column] = column_values(column, by_scan, levels, origin, findings)
+    return Joined(kept, pd.DataFrame(values, index=range(len(kept))), left_out, formula)
 
 
 def _columns(tables: Sequence[Table], scanned: set[Key]) -> list[str]:
     """Those that a formula may name."""
-    columns = [name for table in tables for name in table.columns]
+    columns = [PARTICIPANT, *(name for table in tables for name in table.columns)]
     if any(session for _, session in scanned):
         columns += _SESSION_COLUMNS
     return list(dict.fromkeys(columns))

@@ -40,7 +40,7 @@ def study(
     Args:
         results: the output of `cohort --labels`; folders of `fit --labels`, or one that holds them; or results of
             `fit(labels=…)`, under identifiers such as "sub-01" or "sub-01_ses-2".
-        participants: participants.tsv, or such a table. Any sessions.tsv of its BIDS dataset is read too.
+        participants: participants.tsv, or such a table. Its sidecar and any sessions.tsv of its dataset are read too.
         formula: terms of that table's columns, such as "group + age + sex".
         fdr: the false discovery rate, among all regions and parameters of a term.
         out: a folder for the tables and the report.
@@ -63,9 +63,10 @@ def study(
     sessions = session_tables(roots, {subject for subject, session in keys if session}, findings)
     joined = join(sources, table, sessions, formula, findings)
     _check_one_model(joined.sources)
-    design = _design(joined, formula, table.source)
+    design = _design(joined, table.source, findings)
 
     loaded = load(joined.sources)
+    findings += loaded.findings
     subjects = np.array([source.subject for source in joined.sources])
     effects = estimate(loaded.scans, loaded.protocols, subjects, design, fdr, factors=design.attrs["factors"])
     findings += study_findings(loaded, joined.left_out, design, effects)
@@ -87,10 +88,10 @@ def _check_one_model(sources: Sequence[Source]) -> None:
             )
 
 
-def _design(joined: Joined, formula: str, table_name: str) -> pd.DataFrame:
+def _design(joined: Joined, table_name: str, findings: list[Finding]) -> pd.DataFrame:
     """With the scans' names as its index. A refusal says who was left out, since that may be its cause."""
     try:
-        design = design_matrix(formula, joined.table, [source.subject for source in joined.sources])
+        design = design_matrix(joined.formula, joined.table, [source.subject for source in joined.sources], findings)
     except InputError as error:
         left_out = f" Left out: {with_reasons(joined.left_out)}." if joined.left_out else ""
         raise InputError(f"{table_name}: {error}{left_out}") from error

@@ -1,3 +1,6 @@
+import json
+import zipfile
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -49,7 +52,8 @@ def test_a_faulty_table_is_refused(tmp_path, content, cause):
     ("cells", "cause"),
     [
         (["patient", "control", "Patient"], "case or spaces"),
-        (["patient", "patient "], "case or spaces"),
+        (["group a", "groupa"], "case or spaces"),
+        (["1", "2", "-Inf"], "'-Inf', which is not a plain number"),
         (["31", "42", "55", "60", "71", "89+"], r"is '89\+', which is not a plain number"),
         (["1,250", "980"], "decimals or thousands"),
     ],
@@ -57,3 +61,33 @@ def test_a_faulty_table_is_refused(tmp_path, content, cause):
 def test_doubtful_values_are_named(cells, cause):
     with pytest.raises(InputError, match=cause):
         typed("column", {f"sub-{index}": cell for index, cell in enumerate(cells)}, "participants.tsv")
+
+
+def test_cells_and_headings_are_trimmed(tmp_path):
+    table = read(tmp_path, " Participant_ID \t group\xa0\n sub-01 \t patient \n".encode())
+    assert table.columns == ["group"] and table.rows["01", ""]["group"] == "patient"
+
+
+@pytest.mark.parametrize(
+    ("member", "text", "kind"),
+    [("xl/workbook.xml", "", "xlsx"), ("mimetype", "application/vnd.oasis.opendocument.spreadsheet", "ods")],
+)
+def test_a_spreadsheet_is_known_by_its_content(tmp_path, member, text, kind):
+    with zipfile.ZipFile(tmp_path / "participants.tsv", "w") as archive:
+        archive.writestr(member, text)
+    with pytest.raises(InputError, match=rf"spreadsheet \(\.{kind}\).*TSV"):
+        read_participants(tmp_path / "participants.tsv", [])
+
+
+def test_a_subjects_sidecar_overrides_the_datasets(tmp_path):
+    (tmp_path / "sub-01").mkdir()
+    path = tmp_path / "sub-01/sub-01_sessions.tsv"
+    path.write_text("session_id\tdrug\tcoil\tage\nses-1\t1\t2\t30\n")
+    shared = {
+        "drug": {"Levels": {"0": "none"}},
+        "Coil": {"Levels": {"2": {"Description": "head"}}},
+        "age": {"Levels": {}},
+    }
+    (tmp_path / "sessions.json").write_text(json.dumps(shared))
+    path.with_suffix(".json").write_text(json.dumps({"drug": {"Levels": {"1": "placebo"}}}))
+    assert read_participants(path, [], "01").levels == {"drug": ["1"], "coil": ["2"]}

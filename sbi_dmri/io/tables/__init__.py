@@ -2,5 +2,5 @@
 
 `text` is the one place that decodes a user's file, JSON included. On it stand three readers: `numeric` for tables of
 numbers, `labels` for the names of regions, and `participants`. Each refuses what could be read in two ways, such as
-1,000. `writing` makes the TSV files of our results.
+1,000. `levels` reads what BIDS says of a column of participants. `writing` makes the TSV files of our results.
 """

@@ -5,11 +5,12 @@ import io
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding
+from sbi_dmri.io.tables.levels import declared_levels
 from sbi_dmri.io.tables.text import COMMA_THOUSANDS, code_page_note, exact_text
 
 PARTICIPANT = "participant_id"
@@ -18,22 +19,30 @@ _EXCEL_ERRORS = {"#n/a", "#value!", "#div/0!", "#ref!", "#num!", "#null!", "#nam
 _MISSING = {"", "n/a", "na", "nan", "n.a.", "<na>", "null"} | _EXCEL_ERRORS
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?")
 _POINT_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
-_MOST_CODES = 4  # judgement: a column with more distinct numbers than this is a measurement
+_UNBOUNDED = re.compile(r"(?i)[+-]?(inf|infinity|∞|[\d.,]+e[+-]?\d{3,})")
+MOST_CODES = 4  # judgement: a column with more distinct numbers than this is a measurement
 
 Key = tuple[str, str]  # the labels of a subject and a session, without prefixes; the session's may be empty
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells are text as it was written. `rows` are under their subject, and their session if the table has those."""
+    """Cells are trimmed text. `rows` are under their subject, and their session if the table has those.
+
+    `levels` are those that a sidecar declares, by column.
+    """
 
     source: str
     columns: list[str]
     rows: dict[Key, dict[str, str]]
+    levels: dict[str, list[str]] = field(default_factory=dict)
 
 
 def read_participants(path: Path, findings: list[Finding], subject: str | None = None) -> Table:
-    """A table with the column participant_id; or one `subject`'s own, with session_id."""
+    """A table with the column participant_id; or one `subject`'s own, with session_id.
+
+    Its sidecar is the JSON file of the same name. A subject's table also inherits the dataset's sessions.json.
+    """
     text, is_legacy = exact_text(path)
     if is_legacy:
         findings.append(code_page_note(path, "names are misspelt"))
@@ -42,7 +51,9 @@ def read_participants(path: Path, findings: list[Finding], subject: str | None =
         lines = _split(path, text, delimiter)
         start = next((index for index, line in enumerate(lines) if key in map(_heading, line)), None)
         if start is not None and (len(lines[start]) > 1 or subject is not None):
-            return table_of(str(path), lines[start], lines[start + 1 :], subject)
+            table = table_of(str(path), lines[start], lines[start + 1 :], subject)
+            inherited = [] if subject is None else [path.parent.parent / "sessions.json"]
+            return replace(table, levels=declared_levels([*inherited, path.with_suffix(".json")], table.columns))
     raise InputError(
         f"{path}: no line names the column {key} and another. Give a heading, and separate the columns by tabs, "
         "semicolons or commas."
@@ -75,7 +86,7 @@ def table_of(source: str, heading: Sequence[str], lines: Sequence[Sequence[str]]
                 f"{source}: the row that starts {line[0][:30]!r} has more cells than the heading. Check its "
                 "separators, decimal commas and quotation marks."
             )
-        row = dict.fromkeys(names, "") | dict(zip(names, line, strict=False))
+        row = dict.fromkeys(names, "") | dict(zip(names, map(_plain, line), strict=False))
         key = subject or label_of(row[PARTICIPANT], "sub"), label_of(row.get(SESSION, ""), "ses")
         if not key[0]:
             raise InputError(f"{source}: the row {' '.join(line).strip()[:40]!r} has no {PARTICIPANT}. Give it one.")
@@ -100,14 +111,22 @@ def is_missing(cell: str) -> bool:
     return cell.strip().casefold() in _MISSING
 
 
-def typed(column: str, cells: Mapping[str, str], source: str) -> list[float] | list[str]:
-    """Numbers if they all are, and otherwise levels. `cells` are under their scans' names; none is missing."""
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.replace("−", "-")))
+
+
+def typed(column: str, cells: Mapping[str, str], source: str, is_factor: bool = False) -> list[float] | list[str]:
+    """Numbers if they all are, and otherwise levels. `cells` are under their scans' names; none is missing.
+
+    Text that looks like a faulty measurement is refused, unless the column is known to be a factor.
+    """
     texts = [_plain(cell) for cell in cells.values()]
     figures = [text.replace("−", "-") for text in texts]
     others = {name: text for name, text in zip(cells, figures, strict=True) if not _NUMBER.fullmatch(text)}
     if not others:
         return _numbers(column, figures, source)
-    if _is_measurement(texts, figures):
+    has_overflowed = len(others) < len(cells) and any(map(_UNBOUNDED.fullmatch, others.values()))
+    if not is_factor and (has_overflowed or _is_measurement(texts, figures)):
         name, cell = next(iter(others.items()))
         raise InputError(
             f"{source}: the {column} of {name} is {cell!r}, which is not a plain number. Give one, or n/a."
@@ -118,9 +137,9 @@ def typed(column: str, cells: Mapping[str, str], source: str) -> list[float] | l
 
 def _is_measurement(texts: list[str], figures: list[str]) -> bool:
     """Codes such as 1, 2 and 2b are levels. Ages with one 89+ among them are not, nor are ages such as 31y."""
-    if len(set(filter(_NUMBER.fullmatch, figures))) > _MOST_CODES:
+    if len(set(filter(_NUMBER.fullmatch, figures))) > MOST_CODES:
         return True
-    are_mostly_distinct = len(set(texts)) > max(_MOST_CODES, len(texts) / 2)
+    are_mostly_distinct = len(set(texts)) > max(MOST_CODES, len(texts) / 2)
     return are_mostly_distinct and all(re.search(r"\d", text) for text in texts)
 
 
@@ -128,7 +147,7 @@ def _refuse_two_spellings(column: str, cells: Mapping[str, str], source: str) ->
     spellings: dict[str, tuple[str, str]] = {}
     for name, cell in cells.items():
         first, other = spellings.setdefault("".join(_plain(cell).casefold().split()), (name, cell))
-        if unicodedata.normalize("NFC", other) != unicodedata.normalize("NFC", cell):
+        if _plain(other) != _plain(cell):
             raise InputError(
                 f"{source}: the {column} of {name} is {cell!r}, and that of {first} is {other!r}. They differ only by "
                 "case or spaces; write them alike."
@@ -153,7 +172,7 @@ def _numbers(column: str, texts: list[str], source: str) -> list[float]:
 
 
 def _heading(name: str) -> str:
-    return re.sub(r"[\s-]+", "_", _plain(name).lstrip("#").strip().casefold())
+    return re.sub(r"[\s.-]+", "_", _plain(name).lstrip("#").strip().casefold())
 
 
 def _plain(cell: str) -> str:

@@ -14,6 +14,13 @@ from sbi_dmri.findings import Finding, note
 MOST_BYTES = 32 * 2**20  # judgement: a table of a million volumes would fit
 COMMA_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")  # 1,250, whose comma could also be a decimal mark
 _DOS_END_OF_FILE = "\x1a"
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how ZIP files and Microsoft's compound files start
+# What only a spreadsheet's archive holds: a member's name, its media type, and a stream's name.
+_SPREADSHEETS = {
+    ".xlsx": b"xl/workbook",
+    ".ods": b"opendocument.spreadsheet",
+    ".xls": "Workbook".encode("utf-16-le"),
+}
 
 
 def normalised_text(path: Path) -> str:
@@ -61,6 +68,10 @@ def _read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: it cannot be read ({error.strerror}). Check the path.") from error
     if len(data) > MOST_BYTES:
         raise InputError(f"{path}: it is over {MOST_BYTES >> 20} MB, the limit for text. Save voxels as .npy or NIfTI.")
+    if data.startswith(_ARCHIVES):
+        for suffix, mark in _SPREADSHEETS.items():
+            if mark in data or path.suffix.lower() == suffix:
+                raise InputError(f"{path}: it is a spreadsheet ({suffix}), not text. Save its sheet as TSV or CSV.")
     return data
 
 
