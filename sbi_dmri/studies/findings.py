@@ -1,27 +1,28 @@
 """What a study has to tell: who is missing, what else goes with a term, and what the protocol cannot decide."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding, listed, note
+from sbi_dmri.studies.associations import association_findings
+from sbi_dmri.studies.comparisons import RegionPlan, plan_regions
 from sbi_dmri.studies.effects import Effects
+from sbi_dmri.studies.influence import influence_findings
+from sbi_dmri.studies.repeats import Course
 from sbi_dmri.studies.scans import stacked
 from sbi_dmri.studies.sources import Loaded, Source
 
 # All are judgement.
-_CORRELATION_LEVEL = 0.01  # of the test of whether a term goes with something else
-_FEWEST_CORRELATED = 4  # scans, for that test
-_LEAST_SNR_CHANGE = 0.1  # in ln SNR over a term's range, that is worth a warning
-_MOST_PROTOCOLS = 8  # that a term is tested against; each test is another chance of a false warning
 _RIVAL_PROBABILITY = 0.1  # from which a second explanation matters
 _LEAST_SHELL_GAIN = 1.5  # the factor by which a shell must help, to be advised
 
+_SESSION = re.compile(r"\bsession(_id)?\b")  # in the name of a term
 _SETTINGS = {
     "model_options": "the options of their model",
     "free_water_diffusivity": "their free-water diffusivity",
@@ -40,11 +41,12 @@ def study_findings(
     yield from _settings_differ(loaded.sources)
     yield from _several_protocols(loaded)
     for term in design.columns[1:]:
-        column = design[term].to_numpy()
         yield from _term_extrapolated(term, design)
-        yield from _term_follows_snr(term, column, loaded.sources)
-        yield from _term_follows_repairs(term, column, loaded.sources)
-        yield from _term_follows_protocol(term, column, loaded.protocols, term in effects.confounded)
+    subjects = np.array([source.subject for source in loaded.sources])
+    plans = plan_regions(loaded.scans, design, subjects, loaded.protocols)
+    yield from _change_over_time(design, subjects, plans, loaded.names)
+    yield from influence_findings(loaded, design, subjects, plans)
+    yield from association_findings(loaded, design, subjects, plans, effects.confounded)
     yield from _regions_missing(loaded)
     yield from _regions_untested(effects, loaded.names)
     yield from _regions_misfit(loaded)
@@ -96,44 +98,48 @@ def _term_extrapolated(term: str, design: pd.DataFrame) -> Iterator[Finding]:
             yield Finding("term_extrapolated", message, {"term": term, "covariate": partner})
 
 
-def _term_follows_snr(term: str, column: np.ndarray, sources: Sequence[Source]) -> Iterator[Finding]:
-    log_snr = np.log([source.snr or np.nan for source in sources])
-    known = np.isfinite(log_snr)
-    if not _is_correlated(column[known], log_snr[known]):
-        return
-    change = stats.linregress(column[known], log_snr[known]).slope * np.ptp(column)
-    if abs(change) > _LEAST_SNR_CHANGE:
-        factor = float(np.exp(change))
+def _change_over_time(
+    design: pd.DataFrame, subjects: np.ndarray, plans: Sequence[RegionPlan], names: Mapping[int, str]
+) -> Iterator[Finding]:
+    """Which terms were estimated within subjects, and which terms of time were not."""
+    within = {}
+    for index, term in enumerate(design.columns[1:]):
+        course = Course.of(design[term].to_numpy(), subjects)
+        between = [names[x] for plan in plans if not plan.comparisons[index].within_subjects for x in plan.labels]
+        is_anywhere_within = any(plan.comparisons[index].within_subjects for plan in plans)
+        if is_anywhere_within:
+            within[term] = course.changing
+        if between and (is_anywhere_within or course.is_longitudinal or _SESSION.search(term)):
+            yield _time_between_subjects(term, course, between if is_anywhere_within else [])
+        elif between and course.is_time:
+            message = f"{term} changes in only {course.changing} of the subjects, so its effect compares subjects."
+            yield note("cross_sectional", message, {"term": term, "subjects": course.changing})
+    if within:
+        which = with_reasons({term: f"{count} subjects" for term, count in within.items()})
         message = (
-            f"{term} goes with the SNR: scans at its highest value have {factor:.2f} times the SNR of those "
-            "at its lowest. The noise is allowed for, but not its cause, such as motion."
+            f"Estimated from the change within subjects: {which}. For a slope between subjects, use a column that "
+            "holds each one's first value, such as the age at baseline."
         )
-        yield Finding("term_follows_snr", message, {"term": term, "factor": factor})
+        yield note("within_subjects", message, {"subjects": within})
 
 
-def _term_follows_repairs(term: str, column: np.ndarray, sources: Sequence[Source]) -> Iterator[Finding]:
-    if _is_correlated(column, np.array([bool(source.repairs) for source in sources])):
-        message = f"{term} goes with whether a scan was repaired. What the repairs leave may pass for its effect."
-        yield Finding("term_follows_repairs", message, {"term": term})
-
-
-def _term_follows_protocol(term: str, column: np.ndarray, protocols: np.ndarray, is_across: bool) -> Iterator[Finding]:
-    if is_across:
-        outcome = "It is estimated across protocols, so its intervals hold each one's whole error, and are wide."
-    elif any(_is_correlated(column, protocols == protocol) for protocol in np.unique(protocols)[:_MOST_PROTOCOLS]):
-        outcome = "It is estimated within protocols, from fewer comparisons."
+def _time_between_subjects(term: str, course: Course, regions: Sequence[str]) -> Finding:
+    """`regions` are those that it concerns, unless it concerns all."""
+    if regions:
+        cause, remedy = f"too few of them have {listed(regions)} twice", "Check the atlases."
+    elif course.is_longitudinal and course.changing > 2:
+        cause = "other terms change in step with it"
+        remedy = "Keep one term of time, and give the others their values at baseline."
     else:
-        return
-    figures = {"term": term, "across_protocols": is_across}
-    yield Finding("term_follows_protocol", f"{term} goes with the protocol. {outcome}", figures)
-
-
-def _is_correlated(column: np.ndarray, measure: np.ndarray) -> bool:
-    """Whether Pearson's test rejects that they are not."""
-    measure = measure.astype(float)
-    if len(column) < _FEWEST_CORRELATED or np.ptp(column) == 0 or np.ptp(measure) < 1e-6:
-        return False
-    return bool(stats.pearsonr(column, measure).pvalue < _CORRELATION_LEVEL)
+        cause = (
+            f"it changes in only {course.changing} of them" if course.changing else "its sessions have different ones"
+        )
+        remedy = "Check that each subject keeps one identifier, and do not read it as a change."
+    message = (
+        f"{term} cannot be estimated within subjects, since {cause}. So differences between subjects may pass for a "
+        f"change over time. {remedy}"
+    )
+    return Finding("time_between_subjects", message, {"term": term, "subjects": course.changing, "regions": regions})
 
 
 def _regions_missing(loaded: Loaded) -> Iterator[Finding]:
