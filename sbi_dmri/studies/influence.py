@@ -171,6 +171,6 @@ def _regions_dominated(strays: Sequence[_Stray]) -> Finding:
     ]
     message = (
         f"Far from all other scans, and able to hide an effect or make one: {listed(phrases)}. Check the atlas there. "
-        "Nobody was dropped; to leave a subject out, write n/a in a column that the formula uses."
+        "Nobody was dropped; to leave a subject out, take its row out of the table of participants."
     )
     return Finding("stray_values", message, {"strays": [asdict(stray) for stray in strays]})
