@@ -45,7 +45,10 @@ class RegionPlan:
 
 
 def plan_comparisons(design: pd.DataFrame, subjects: np.ndarray, protocols: np.ndarray) -> list[Comparison] | str:
-    """One for each term of the `design`; or why these scans cannot estimate them all."""
+    """One for each term of the `design`; or why these scans cannot estimate them all.
+
+    If its `attrs["is_paired"]` is true, every term that changes in any subjects is estimated within them.
+    """
     if cause := obstacle(design, subjects):
         return cause
     x = design.to_numpy()
@@ -57,7 +60,7 @@ def plan_comparisons(design: pd.DataFrame, subjects: np.ndarray, protocols: np.n
         column = x[:, term + 1]
         course = Course.of(column, subjects)
         pooled = Comparison(contrast, x, _span(column, column.std()), within_protocols=False)
-        if course.is_longitudinal:
+        if course.is_longitudinal or (course.changing and design.attrs.get("is_paired")):
             paired = replace(pooled, span=_span(column, course.deviation), within_subjects=True)
             pooled = _refitted(paired, x, term, subjects) or pooled
         comparisons.append(_within_protocols(pooled, x, term, subjects, protocols) or pooled)

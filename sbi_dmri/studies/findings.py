@@ -109,7 +109,8 @@ def _change_over_time(
         is_anywhere_within = any(plan.comparisons[index].within_subjects for plan in plans)
         if is_anywhere_within:
             within[term] = course.changing
-        if between and (is_anywhere_within or course.is_longitudinal or _SESSION.search(term)):
+        is_asked_for = _SESSION.search(term) or (course.changing and design.attrs.get("is_paired"))
+        if between and (is_anywhere_within or course.is_longitudinal or is_asked_for):
             yield _time_between_subjects(term, course, between if is_anywhere_within else [])
         elif between and course.is_time:
             message = f"{term} changes in only {course.changing} of the subjects, so its effect compares subjects."

@@ -49,12 +49,18 @@ class _Stray:
 def influence_findings(
     loaded: Loaded, design: pd.DataFrame, subjects: np.ndarray, plans: Sequence[RegionPlan]
 ) -> Iterator[Finding]:
-    """First the covariates. A scan whose covariate is in doubt has no expected value, so it cannot be a stray."""
+    """First the covariates. A scan whose covariate is in doubt has no expected value, so it cannot be a stray.
+
+    A transform hides a code, so codes are also sought in the table's own columns, `design.attrs["covariates"]`.
+    """
+    columns = {name: np.array(values) for name, values in design.attrs.get("covariates", {}).items()}
+    columns |= {term: design[term].to_numpy() for term in design.columns[1:]}
     is_named = np.zeros(len(design), bool)
-    for term in design.columns[1:]:
-        is_odd = odd_values(design, term, subjects)
-        if (is_odd & ~is_named).any() or (is_odd.any() and ":" not in term):
-            yield _covariate_dominated(term, design[term].to_numpy(), subjects, is_odd)
+    for name, column in columns.items():
+        is_odd = odd_values(design, name, subjects) if name in design else _missing_codes(column, design, subjects)
+        is_derived = ":" in name or "(" in name
+        if (is_odd & ~(is_named & is_derived)).any():
+            yield _covariate_dominated(name, column, subjects, is_odd)
         is_named |= is_odd
     tests = sum(scan.means.size for scan in loaded.scans)
     strays = [stray for plan in plans for stray in _strays(loaded, design, subjects, plan, ~is_named, tests)]
@@ -65,11 +71,7 @@ def influence_findings(
 def odd_values(design: pd.DataFrame, term: str, subjects: np.ndarray) -> np.ndarray:
     """The scans in which a column holds a code for a missing value, or one that outweighs all the others."""
     column = design[term].to_numpy()
-    is_odd = np.zeros(len(column), bool)
-    for code in _MISSING_CODES:
-        has_code = column == code
-        if has_code.any() and _is_apart(code, column[~has_code & ~is_odd]):
-            is_odd |= has_code & (code != 0 or not _is_true_zero(has_code, design, subjects))
+    is_odd = _missing_codes(column, design, subjects)
     rest = column[~is_odd]
     limit = min(_ALWAYS_FAR, np.sqrt(len(rest) * _DOMINANT_SHARE / (1 - _DOMINANT_SHARE)))
     is_far = outliers(np.ones((len(rest), 1)), rest[:, None], limit)[0][:, 0]
@@ -77,6 +79,17 @@ def odd_values(design: pd.DataFrame, term: str, subjects: np.ndarray) -> np.ndar
     if squares[is_far].sum() > squares[~is_far].sum():
         is_odd[~is_odd] = is_far
     return is_odd
+
+
+def _missing_codes(column: np.ndarray, design: pd.DataFrame, subjects: np.ndarray) -> np.ndarray:
+    """The scans that have one. A 0 that many subjects have is a baseline or a dose."""
+    is_missing = np.zeros(len(column), bool)
+    for code in _MISSING_CODES:
+        has_code = column == code
+        is_common_zero = code == 0 and len(set(subjects[has_code])) > MOST_OUTLIERS * len(set(subjects))
+        if has_code.any() and not is_common_zero and _is_apart(code, column[~has_code & ~is_missing]):
+            is_missing |= has_code & (not _is_group(has_code, design))
+    return is_missing
 
 
 def _is_apart(value: float, others: np.ndarray) -> bool:
@@ -88,11 +101,9 @@ def _is_apart(value: float, others: np.ndarray) -> bool:
     return bool(gap > max(_CODE_GAP * others.std(), _CODE_STEPS * np.median(np.diff(levels))))
 
 
-def _is_true_zero(is_zero: np.ndarray, design: pd.DataFrame, subjects: np.ndarray) -> bool:
-    """Whether many subjects have it, as at a baseline, or just those of some group, as with the dose of controls."""
-    if len(set(subjects[is_zero])) > MOST_OUTLIERS * len(set(subjects)):
-        return True
-    x = standardised(np.column_stack([design, is_zero]))
+def _is_group(members: np.ndarray, design: pd.DataFrame) -> bool:
+    """Whether the design gives these scans a mean of their own, as it does the controls, whose dose is 0."""
+    x = standardised(np.column_stack([design, members]))
     return bool(np.linalg.matrix_rank(x, rtol=RANK_TOLERANCE) < x.shape[1])
 
 

@@ -23,7 +23,7 @@ def tissue(scans=40, regions=6):
     return 0.5 + 0.02 * np.random.default_rng(0).uniform(-1, 1, (scans, regions, 3))
 
 
-def found(means, columns, subjects=None, *, sizes=100, kept=1, error=0.003, snrs=30, protocols=0):
+def found(means, columns, subjects=None, *, sizes=100, kept=1, error=0.003, snrs=30, protocols=0, **attrs):
     """The findings by their codes. A scan lacks a region whose `means` are NaN."""
     count, regions, parameters = means.shape
     subjects = np.arange(count) if subjects is None else subjects
@@ -44,7 +44,9 @@ def found(means, columns, subjects=None, *, sizes=100, kept=1, error=0.003, snrs
     names = {label: f"region{label}" for label in range(regions)}
     loaded = Loaded(sources, scans, np.broadcast_to(protocols, count), names, list("abcdef"[:parameters]))
     effects = Effects(**{field.name: {} for field in fields(Effects)})
-    findings = list(study_findings(loaded, {}, pd.DataFrame({"Intercept": 1, **columns}, dtype=float), effects))
+    design = pd.DataFrame({"Intercept": 1, **columns}, dtype=float)
+    design.attrs = attrs
+    findings = list(study_findings(loaded, {}, design, effects))
     json.dumps([finding.record() for finding in findings], allow_nan=False)
     return {finding.code: finding for finding in findings}
 
@@ -100,6 +102,20 @@ def test_a_code_among_the_ages_is_named(code, rows):
     ages[rows] = code
     finding = found(tissue(), {"group": GROUP, "age": ages, "group:age": GROUP * ages})["covariate_outliers"]
     assert finding.figures == {"term": "age", "values": {f"sub-{row}": code for row in rows}}
+
+
+def test_a_code_is_found_behind_a_transform_but_not_among_the_levels_of_a_factor():
+    ages, sites = np.where(np.arange(40) == 4, 99, AGES), np.array([1, 2, 3, 99])[np.arange(40) % 4]
+    columns = {"center(age)": ages - ages.mean()} | {f"C(site)[T.{site}]": sites == site for site in (2, 3, 99)}
+    finding = found(tissue(), columns, covariates={"age": ages.tolist(), "site": sites.tolist()})["covariate_outliers"]
+    assert finding.figures == {"term": "age", "values": {"sub-4": 99}}
+
+
+def test_a_paired_formula_puts_even_a_diagnosis_within_subjects():
+    subjects = np.arange(40) // 2
+    columns = {"diagnosis": (subjects >= 12) | ((subjects < 4) & (GROUP == 1))}
+    assert not found(tissue(), columns, subjects)
+    assert list(found(tissue(), columns, subjects, is_paired=True)) == ["within_subjects"]
 
 
 def test_ordinary_covariates_are_seldom_named():
