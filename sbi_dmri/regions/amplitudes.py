@@ -10,6 +10,7 @@ part which noise adds is a known constant, and can be subtracted. Neither w nor 
 of two scans with the same shells mean the same.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -71,6 +72,12 @@ class Amplitudes:
 
     def __len__(self) -> int:
         return len(self.degree)
+
+    def under(self, noise: Noise) -> "Amplitudes":
+        """The same statistics, for a scan with another scatter."""
+        other = copy.copy(self)
+        other.noise = noise
+        return other
 
     def is_fluid(self, amplitudes: Tensor, share: float = MOSTLY_FLUID) -> Tensor:
         """Whether the signal of [..., statistics] falls faster than with that `share` of free water's diffusivity."""

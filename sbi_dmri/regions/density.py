@@ -154,9 +154,13 @@ class Density:
         return self.forward.reported(z.float()[..., None, :] + self._offsets_at(position)).mean(2)
 
     def derivatives(self, position: Position, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the region's mean amplitudes, and of its `means`: [regions, chains, statistics or parameters, z]."""
+        """Of the region's mean amplitudes, and of its `means`: [regions, chains, statistics or parameters, z + 1].
+
+        The last is by the logarithm of the δ_k's size.
+        """
         offsets = self._offsets_at(position).movedim(2, 0)
         points = (z + self._steps[:, None, None, None]).float() + offsets  # [steps, offsets, regions, chains, z]
+        points = torch.cat([points, points[:1] + _DIFFERENCE * offsets])
         amplitudes = self.forward(points.flatten(0, 1).flatten(1, 2), _flat(position.departures))
 
         def of_mean(values: Tensor) -> Tensor:

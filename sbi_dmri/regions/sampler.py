@@ -21,6 +21,7 @@ _LEADING_QUANTILE = 0.9  # of a region's log densities
 _STRAY = 12.0  # how far below that a chain's log density may be, in the warm-up
 _SETTLING_STEPS = 2  # the last of the warm-up, in which copies of a chain move apart
 _WITH_DERIVATIVES = 16  # chains of each region
+_SATURATED = 1e-2  # the relative singular value of those below which a direction moves no parameter
 # The chance that a step proposes:
 _NEW_OFFSETS = 0.5
 _ALL_NEW_DEPARTURES = 0.5
@@ -36,6 +37,7 @@ class Chains:
         means: draws of the mean over its voxels, [draws, reported parameters].
         centres, departures, residuals: z, ν and e at the end of each chain.
         slopes, gradients: for some, the derivatives by z of the mean amplitudes and of `means`, [some, ..., z].
+        by_spread: that of the mean amplitudes by the logarithm of the voxels' spread, at the same `means`.
         levels: the probability of each level of discrepancy.
         misfit: that of the levels at which the model has failed.
     """
@@ -46,6 +48,7 @@ class Chains:
     residuals: Tensor
     slopes: Tensor
     gradients: Tensor
+    by_spread: Tensor
     levels: Tensor
     misfit: float
 
@@ -74,6 +77,8 @@ def sample(forward: Forward, observations: Sequence[Observation], rng: torch.Gen
     z = sampler.draw_centre(state)
     first_few = _for_each_tensor(lambda x: x[:, :_WITH_DERIVATIVES], state.position)
     slopes, gradients = density.derivatives(first_few, z[:, :_WITH_DERIVATIVES])
+    to_same_means = torch.linalg.pinv(gradients[..., :-1], rtol=_SATURATED) @ gradients[..., -1:]
+    by_spread = (slopes[..., -1:] - slopes[..., :-1] @ to_same_means)[..., 0].mean(1)
     residuals = state.linear.residual - times(state.linear.slopes, z - state.linear.at)
     return [
         Chains(
@@ -81,8 +86,9 @@ def sample(forward: Forward, observations: Sequence[Observation], rng: torch.Gen
             centres=z[region].float(),
             departures={name: sizes[region] for name, sizes in state.position.departures.items()},
             residuals=residuals[region].float(),
-            slopes=slopes[region],
-            gradients=gradients[region],
+            slopes=slopes[region, ..., :-1],
+            gradients=gradients[region, ..., :-1],
+            by_spread=by_spread[region],
             levels=level_shares[region],
             misfit=float(level_shares[region, is_misfit].sum()),
         )

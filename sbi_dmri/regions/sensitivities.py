@@ -7,59 +7,54 @@ image itself, by finite differences.
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from sbi_dmri.regions.amplitudes import Amplitudes
 from sbi_dmri.regions.observation import Observer
 from sbi_dmri.scan.fluid import NEARLY_PURE_FLUID
 from sbi_dmri.scan.placement import Placement
 
 # All are judgement.
 _VARIANCE = 0.2  # of the filter along each axis, in squared voxels
-_SIGMA_STEP = 0.2  # relative, about the scan's σ
+_STEP = 0.2  # in the logarithm of σ, and of the scatter
 _MOST_SAMPLED = 256  # of a region's voxels
 _MOST_SEARCHED = 8192  # of a scan's voxels, for fluid
 _FEWEST_FLUID = 20  # voxels
 
 
-def sensitivities(observer: Observer, placement: Placement, rows: np.ndarray) -> np.ndarray:
-    """[2, statistics]: the derivatives of the mean amplitudes of `rows` by ln σ, and by a filter's variance."""
+def sensitivities(observer: Observer, placement: Placement, rows: np.ndarray, by_spread: Tensor) -> np.ndarray:
+    """Those of `RegionFile` for the mean amplitudes of `rows`, [4, statistics]. The last is given."""
     rows = np.random.default_rng(0).permutation(rows)[:_MOST_SAMPLED]
-    return np.stack([_by_sigma(observer, rows), _by_smoothing(observer, placement, rows)])
-
-
-def fluid(observer: Observer, placement: Placement) -> np.ndarray:
-    """[3, statistics]: the mean amplitudes of nearly pure fluid, and their `sensitivities`; NaN if there is none."""
-    rows = np.sort(np.random.default_rng(0).permutation(len(observer.voxels))[:_MOST_SEARCHED])
-    amplitudes = observer.statistics(rows)
-    is_pure = observer.amplitudes.is_fluid(amplitudes, NEARLY_PURE_FLUID).numpy()
-    if is_pure.sum() < _FEWEST_FLUID:
-        return np.full((3, amplitudes.shape[1]), np.nan, np.float32)
-    return np.vstack([amplitudes.numpy()[is_pure].mean(0), sensitivities(observer, placement, rows[is_pure])])
-
-
-def _by_sigma(observer: Observer, rows: np.ndarray) -> np.ndarray:
-    """With the signal as it is, and only the σ that its floor is taken from changed."""
     signal, sigma = observer.inputs(rows)
-    low, high = (observer.amplitudes(signal, sigma[:, :1] * np.exp(side * _SIGMA_STEP / 2)) for side in (-1, 1))
-    return (high - low).mean(0).numpy() / _SIGMA_STEP
+    sigma = sigma[:, :1]
 
+    def mean(signal: Tensor, sigma: Tensor, scatter: float = 1) -> Tensor:
+        noise = replace(observer.noise, scatter=observer.noise.scatter * scatter)
+        return observer.amplitudes.under(noise)(signal, sigma).mean(0)
 
-def _by_smoothing(observer: Observer, placement: Placement, rows: np.ndarray) -> np.ndarray:
-    """A filter of the variance v, in squared voxels, turns S into about S + v∇²S/2.
+    as_it_is = mean(signal, sigma)
+    by_sigma = (mean(signal, sigma * np.exp(_STEP / 2)) - mean(signal, sigma * np.exp(-_STEP / 2))) / _STEP
+    by_scatter = (as_it_is - mean(signal, sigma, np.exp(-_STEP))) / _STEP
 
-    It lowers the scatter of the noise and leaves its floor, which the amplitudes are told.
-    """
+    # A filter of the variance v turns S into about S + v∇²S/2. That lowers the noise's scatter, and leaves its floor.
     neighbours = _neighbours(placement, rows)
-    signal, sigma = observer.inputs(rows)
     laplacian = sum(observer.inputs(side)[0] - signal for side in neighbours)
     weight = _VARIANCE / 2
     count = (neighbours != rows).sum(0)
     scatter = np.sqrt(np.mean((1 - weight * count) ** 2 + count * weight**2))
-    of_smoothed = Amplitudes(
-        observer.model, replace(observer.noise, scatter=observer.noise.scatter * round(scatter, 1))
-    )
-    change = of_smoothed(signal + weight * laplacian, sigma[:, :1]) - observer.amplitudes(signal, sigma[:, :1])
-    return change.mean(0).numpy() / _VARIANCE
+    by_smoothing = (mean(signal + weight * laplacian, sigma, round(scatter, 1)) - as_it_is) / _VARIANCE
+    return torch.stack([by_sigma, by_scatter, by_smoothing, by_spread]).numpy()
+
+
+def fluid(observer: Observer, placement: Placement) -> np.ndarray:
+    """[5, statistics]: the mean amplitudes of nearly pure fluid, and their `sensitivities`; NaN if there is none."""
+    rows = np.sort(np.random.default_rng(0).permutation(len(observer.voxels))[:_MOST_SEARCHED])
+    amplitudes = observer.statistics(rows)
+    is_pure = observer.amplitudes.is_fluid(amplitudes, NEARLY_PURE_FLUID).numpy()
+    if is_pure.sum() < _FEWEST_FLUID:
+        return np.full((5, amplitudes.shape[1]), np.nan, np.float32)
+    mean = amplitudes[is_pure].mean(0)
+    return np.vstack([mean.numpy(), sensitivities(observer, placement, rows[is_pure], torch.zeros_like(mean))])
 
 
 def _neighbours(placement: Placement, rows: np.ndarray) -> np.ndarray:

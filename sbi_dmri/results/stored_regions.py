@@ -23,6 +23,7 @@ def region_file(fitted: FittedScan) -> RegionFile | None:
     kept = np.linspace(0, len(chains[0].means) - 1, _DRAWS).astype(int)
     amplitudes = fitted.observer.amplitudes
     shells = [[s.bval, s.bshape, s.small_delta, s.big_delta, s.te, len(s)] for s in amplitudes.protocol.shells]
+    image = fitted.observer, fitted.placement
     return RegionFile(
         labels=np.array(list(posteriors)),
         names=np.array([names[label] for label in posteriors]),
@@ -38,6 +39,6 @@ def region_file(fitted: FittedScan) -> RegionFile | None:
         gradients=torch.stack([x.gradients for x in chains]).numpy(),
         sizes=np.array([sizes[label] for label in posteriors]),
         unexplained=np.array([x.unexplained for x in posteriors.values()]),
-        sensitivities=np.array([sensitivities(fitted.observer, fitted.placement, x.rows) for x in posteriors.values()]),
-        fluid=fluid(fitted.observer, fitted.placement),
+        sensitivities=np.array([sensitivities(*image, x.rows, x.chains.by_spread) for x in posteriors.values()]),
+        fluid=fluid(*image),
     )

@@ -23,9 +23,10 @@ class RegionFile:
             are standard normal under the prior: [regions, draws, statistics or parameters, coordinates].
         voxels, sizes: how many voxels went into the mean, and how many the atlas gives the region.
         unexplained: the share of its fitted voxels that are gross misfits.
-        sensitivities: the amplitudes' derivatives by ln σ, and by the variance of a filter that blurs the scan, in
-            squared voxels: [regions, 2, statistics].
-        fluid: the amplitudes of the scan's fluid, and then their sensitivities: [3, statistics]. NaN if it has none.
+        sensitivities: the amplitudes' derivatives, [regions, 4, statistics]. They are by the logarithms of the σ and
+            of the scatter that the fit assumed, by the variance of a filter that blurs the scan (in squared voxels),
+            and by the logarithm of the spread between the region's voxels.
+        fluid: the amplitudes of the scan's fluid, and then their sensitivities: [5, statistics]. NaN if it has none.
 
     Files of release 0.2 lack the last four. They are read as having no voxel left out, no sensitivity and no fluid.
     """
@@ -68,6 +69,6 @@ def _stand_ins(voxels: np.ndarray, amplitudes: np.ndarray) -> dict[str, np.ndarr
     return {
         "sizes": voxels,
         "unexplained": np.zeros(regions),
-        "sensitivities": np.zeros((regions, 2, statistics)),
-        "fluid": np.full((3, statistics), np.nan),
+        "sensitivities": np.zeros((regions, 4, statistics)),
+        "fluid": np.full((5, statistics), np.nan),
     }
