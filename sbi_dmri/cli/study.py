@@ -29,4 +29,6 @@ def run(options: Namespace) -> None:
     for row in significant.head(_MOST_LISTED).itertuples():
         interval = f"{row.q05:+.3g} to {row.q95:+.3g}"
         print(printable(f"  {row.term}, {row.region}: {row.parameter} {row.effect:+.3g} ({interval})"))
+    for factor, tests in outcome.factors.groupby("factor", sort=False):
+        print(printable(f"The levels of {factor} differ in {tests['changed'].sum()} region(s), by one overall test."))
     print(printable(f"The tables and report.html are in {options.out}."))

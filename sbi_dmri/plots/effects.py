@@ -17,18 +17,22 @@ _COLOURS = ("0.55", "#d55e00")  # of an effect that is not significant, and of o
 
 
 def forest(effects: pd.DataFrame) -> Figure:
-    """Each effect with its interval, and the significant ones in colour. Of many regions, the clearest are shown."""
+    """Each effect with its interval, and the significant ones in colour. Of many regions, the clearest are shown.
+
+    The thin line below an interval is the one if that parameter alone changed.
+    """
     clearness = (effects["p_positive"] - 0.5).abs().groupby(effects["label"]).max()
     shown = effects[effects["label"].isin(clearness.nlargest(_MOST_REGIONS).index)]
     names = shown.groupby("label")["region"].first()
     columns = list(shown.groupby("parameter", sort=False))
-    figure = Figure(figsize=(1.7 * len(columns) + 2, 0.2 * len(names) + 1.1), layout="constrained")
+    figure = Figure(figsize=(1.7 * len(columns) + 2, 0.24 * len(names) + 1.1), layout="constrained")
     panels = figure.subplots(1, max(len(columns), 1), sharey=True, squeeze=False)[0]
     for panel, (parameter, rows) in zip(panels, columns, strict=False):
         colours = [_COLOURS[x] for x in rows["significant"]]
         places = np.arange(len(rows))
         panel.axvline(0, color="k", linewidth=0.7)
         panel.hlines(places, rows["q05"], rows["q95"], colours)
+        panel.hlines(places + 0.3, rows["q05_alone"], rows["q95_alone"], colours, linewidth=0.6)
         panel.scatter(rows["effect"], places, 14, colours, zorder=3)
         panel.set_title(with_unit(parameter, rows["unit"].iloc[0]), fontsize=10)
         panel.tick_params(labelsize=8)

@@ -14,7 +14,8 @@ from sbi_dmri.studies.effects import Effects
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FIGURES = ("effect", "q05", "q95", "p_positive")
+_FIGURES = ("effect", "q05", "q95", "p_positive", "significant", "effect_alone", "q05_alone", "q95_alone")
+_TEST = ("changed", "p_value", "q_value")
 
 
 class Study:
@@ -22,7 +23,10 @@ class Study:
 
     Attributes:
         effects: a row for each region, parameter and term.
-        changes: for each region and term, the probability of each explanation: a parameter, `several` or `none`.
+        changes: for each region and term, the probability of each explanation: a parameter, `several`, `artefact`
+            or `none`; and the region's p and q value.
+        factors: for each region and each factor of three or more levels, the test of whether any levels differ.
+        ridge_widths: for each parameter, the deviation of its change that is assumed where the scans cannot measure it.
         values: each scan's posterior mean and deviation, by region and parameter.
         design: the columns of the regression, with a row for each scan that was used.
         left_out: why, under the name of each scan or subject that was not.
@@ -42,6 +46,9 @@ class Study:
         terms = list(design.columns[1:])
         self.effects = _effects_table(estimated, names, terms, units)
         self.changes = _changes_table(estimated, names, list(units))
+        self.factors = _factors_table(estimated, names)
+        widths = [by_term[terms[0]].ridge_widths for by_term in estimated.effects.values()]
+        self.ridge_widths = dict(zip(units, np.median(widths, 0).tolist(), strict=True)) if widths else {}
         self.design = design
         self.values = values
         self.left_out = dict(left_out)
@@ -70,24 +77,32 @@ def _effects_table(
     """A region that was not tested has its rows too, with NaN."""
     rows = []
     for (label, region), term in product(sorted(names.items()), terms):
+        figures = np.full((len(units), len(_FIGURES)), np.nan)
         if label in estimated.effects:
             effect = estimated.effects[label][term]
-            figures = np.column_stack([effect.mean, effect.q05, effect.q95, effect.p_positive])
-            significant = estimated.significant[label, term]
-        else:
-            figures = np.full((len(units), len(_FIGURES)), np.nan)
-            significant = np.zeros(len(units), bool)
+            free, alone, significant = effect.intervals, effect.alone, estimated.significant[label, term]
+            columns = free.mean, free.q05, free.q95, free.p_positive, significant, alone.mean, alone.q05, alone.q95
+            figures = np.column_stack(columns)
         for index, (parameter, unit) in enumerate(units.items()):
-            rows.append((label, region, parameter, unit, term, *figures[index], int(significant[index])))
-    return pd.DataFrame(rows, columns=["label", "region", "parameter", "unit", "term", *_FIGURES, "significant"])
+            rows.append((label, region, parameter, unit, term, *figures[index]))
+    table = pd.DataFrame(rows, columns=["label", "region", "parameter", "unit", "term", *_FIGURES])
+    return table.assign(significant=table["significant"].fillna(0).astype(int))
 
 
 def _changes_table(estimated: Effects, names: Mapping[int, str], parameters: Sequence[str]) -> pd.DataFrame:
     rows = []
     for label, by_term in estimated.effects.items():
         for term, effect in by_term.items():
-            changed = int(estimated.changed[label, term])
+            test = int(estimated.changed[label, term]), effect.p_value, estimated.q_values[label, term]
             for key, probability in effect.explanations.items():
                 explanation = key if isinstance(key, str) else parameters[key]
-                rows.append((label, names[label], term, explanation, probability, changed))
-    return pd.DataFrame(rows, columns=["label", "region", "term", "explanation", "probability", "changed"])
+                rows.append((label, names[label], term, explanation, probability, *test))
+    return pd.DataFrame(rows, columns=["label", "region", "term", "explanation", "probability", *_TEST])
+
+
+def _factors_table(estimated: Effects, names: Mapping[int, str]) -> pd.DataFrame:
+    rows = [
+        (label, names[label], factor, int(test.changed), test.p_value, test.q_value)
+        for (label, factor), test in estimated.factors.items()
+    ]
+    return pd.DataFrame(rows, columns=["label", "region", "factor", *_TEST])

@@ -69,18 +69,21 @@ def plan_comparisons(design: pd.DataFrame, subjects: np.ndarray, protocols: np.n
 
 def plan_regions(
     scans: Sequence[ScanRegions], design: pd.DataFrame, subjects: np.ndarray, protocols: np.ndarray
-) -> list[RegionPlan]:
-    """Of all the regions that enough scans have."""
+) -> tuple[list[RegionPlan], dict[int, str]]:
+    """Of all the regions that enough scans have; and why each of the others cannot be tested."""
     labels_in: dict[tuple[bool, ...], list[int]] = {}
     for label in sorted({label for scan in scans for label in scan.places}):
         labels_in.setdefault(tuple(label in scan.places for scan in scans), []).append(label)
     plans = []
+    untested: dict[int, str] = {}
     for key, labels in labels_in.items():
         rows = np.array(key)
         comparisons = plan_comparisons(design[rows], subjects[rows], protocols[rows])
-        if not isinstance(comparisons, str):
+        if isinstance(comparisons, str):
+            untested |= dict.fromkeys(labels, comparisons)
+        else:
             plans.append(RegionPlan(labels, rows, comparisons))
-    return plans
+    return plans, dict(sorted(untested.items()))
 
 
 def protocol_intercepts(protocols: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ ordinary least squares with HC2 errors. No library that we know gives it for a v
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from sbi_dmri.studies.design import LEVERAGE_TOLERANCE, RANK_TOLERANCE, standardised
 
@@ -38,9 +38,12 @@ class Contrast:
 
     def of(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The estimate [responses] and its covariance [responses, responses], from y [scans, responses]."""
-        residuals = y - self.basis @ (self.projection @ y)
-        by_subject = self.influence @ residuals
-        return self.weights @ y, by_subject.T @ by_subject
+        errors = self.errors(y)
+        return self.weights @ y, errors.T @ errors
+
+    def errors(self, y: np.ndarray) -> np.ndarray:
+        """Each subject's part in the estimate's error, [subjects, responses], with the subjects in sorted order."""
+        return self.influence @ (y - self.basis @ (self.projection @ y))
 
 
 def contrasts(x: np.ndarray, subjects: np.ndarray, terms: int) -> list[Contrast | None]:
@@ -50,6 +53,32 @@ def contrasts(x: np.ndarray, subjects: np.ndarray, terms: int) -> list[Contrast 
     """
     regression = _Regression(x, subjects)
     return [regression.contrast(column) for column in range(1, terms + 1)]
+
+
+def contrast_of(x: np.ndarray, subjects: np.ndarray, column: int) -> Contrast | None:
+    """As `contrasts`, for one column."""
+    return _Regression(x, subjects).contrast(column)
+
+
+def shrunk_covariance(scatter: np.ndarray, noise: np.ndarray, dof: float) -> tuple[np.ndarray, float]:
+    """The scale matrix and degrees of freedom of a multivariate t, from a `scatter` S [p, p] of few subjects.
+
+    1. Linear shrinkage towards the diagonal: (1 − λ)S + λ diag S, with λ = min(1, (p/dof)²) by judgement.
+    2. Its eigenvalues relative to the `noise` are raised to 1, since no direction can vary by less than that.
+    3. As in Hotelling's T², estimated correlations cost p − 1 degrees of freedom, of which 1 − λ are charged here. The
+       matrix is widened by the ratio of `dof` to those that remain.
+    """
+    size = len(scatter)
+    shrinkage = min(1, (size / dof) ** 2)
+    shrunk = (1 - shrinkage) * scatter + shrinkage * np.diag(scatter.diagonal())
+
+    noise = noise + 1e-9 * np.trace(noise) * np.eye(size)
+    ratios, eigenvectors = linalg.eigh(shrunk, noise)
+    noise_root = noise @ eigenvectors
+    floored = (noise_root * ratios.clip(1)) @ noise_root.T
+
+    remaining_dof = dof - (size - 1) * (1 - shrinkage)
+    return floored * dof / remaining_dof, remaining_dof
 
 
 class _Regression:

@@ -2,7 +2,7 @@
 
 A region's file has derivatives by its sampler's z, which is standard normal under the prior. But an explanation names a
 parameter, and one of those may depend on several z. So the *visible* coordinates are the independent parameters
-themselves, each in units of about its prior's deviation. The *hidden* ones follow. They are the last of z, which change
+themselves, each in units of its prior's deviation. The *hidden* ones follow. They are the last of z, which change
 the signal and no reported parameter, such as the ODF's p₄.
 """
 
@@ -22,6 +22,8 @@ _FRACTIONS_RCOND = 0.05  # drops the third singular value of those gradients, wh
 class Coordinates:
     """From the `gradients` by z [parameters, z] and the `values` [parameters] that are typical of a region.
 
+    `deviations` are those of the parameters' priors. Where one is NaN, the gradient's length stands in for it.
+
     Attributes:
         independent: the indices of the reported parameters that are coordinates.
         scales: their units.
@@ -30,9 +32,9 @@ class Coordinates:
         directions: the change of the coordinates in which each parameter changes alone, laid out likewise.
     """
 
-    def __init__(self, gradients: np.ndarray, values: np.ndarray) -> None:
+    def __init__(self, gradients: np.ndarray, values: np.ndarray, deviations: np.ndarray | float = np.nan) -> None:
         self.independent = _independent_rows(gradients)
-        self.scales = np.linalg.norm(gradients[self.independent], axis=1)
+        self.scales = np.where(np.isnan(deviations), np.linalg.norm(gradients, axis=1), deviations)[self.independent]
         self.visible = len(self.independent)
         self.size = gradients.shape[1]
         self.gradients = gradients @ np.linalg.inv(self.jacobian(gradients))

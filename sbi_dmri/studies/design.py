@@ -31,7 +31,8 @@ def design_matrix(
 ) -> pd.DataFrame:
     """A row for each of `table`, which has no gaps. Levels are in alphabetical order; the first is the reference.
 
-    Its `attrs["factors"]` has the columns of each factor of three or more levels.
+    Its `attrs` hold the `factors` of three or more levels with their columns, whether the formula `is_paired` by naming
+    the subjects, and the table's `covariates` before any transform.
     """
     written = parsed(formula)
     terms = without_subjects(written)
@@ -51,7 +52,8 @@ def design_matrix(
         raise InputError(f"The term {bad[0]} is not finite for every subject. Correct the formula or the table.")
     if cause := obstacle(design, np.asarray(subjects)):
         raise InputError(f"The formula {formula!r} cannot be fitted: {cause}. Take a term out, or add subjects.")
-    design.attrs["factors"] = _factors(spec)
+    covariates = {name: values.tolist() for name, values in table.select_dtypes("number").items()}
+    design.attrs = {"factors": _factors(spec), "is_paired": is_paired, "covariates": covariates}
     if findings is not None:
         findings += _codes_as_slopes(spec, table)
         if is_paired:

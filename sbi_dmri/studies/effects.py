@@ -1,34 +1,51 @@
-"""Every term's effect on every region."""
+"""Every term's effect on every region, and which of them are discoveries."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import compress
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from sbi_dmri.studies.comparisons import Comparison, plan_comparisons
-from sbi_dmri.studies.evidence import RegionScores
-from sbi_dmri.studies.explanations import Effect, explain
+from sbi_dmri.studies.comparisons import RegionPlan
+from sbi_dmri.studies.explanations import Effect
+from sbi_dmri.studies.scan_wide import ScanWide
 from sbi_dmri.studies.scans import ScanRegions
-from sbi_dmri.studies.significance import changed_regions, significant_parameters
+from sbi_dmri.studies.significance import q_values, significant_parameters, simes
+from sbi_dmri.studies.terms import Estimator, TermEffects
+
+_MOST_LEVELS_PAIRED = 8  # of a factor; with more, each is compared with the first only. Judgement
+
+
+@dataclass(frozen=True)
+class FactorTest:
+    """Of the hypothesis that a region is the same in all levels of a factor."""
+
+    p_value: float
+    q_value: float
+    changed: bool
 
 
 @dataclass(frozen=True)
 class Effects:
-    """By label, and then by term.
+    """By label, and then by term. The false discovery rate is controlled for each term by itself.
 
     Attributes:
-        changed, significant: whether the region differs, and which of its parameters do, at the false discovery rate.
-        untested: why a region has no effects.
+        plans, untested: the regions' regressions, and why a region has none.
+        q_values, changed, significant: whether the region differs, and which of its parameters do.
+        factors: by label and factor.
+        scan_wide: for each term, the artefacts of the protocol that weighs most in it. Some confounded terms have none.
         confounded: the terms that were compared across protocols, in any region.
     """
 
-    effects: dict[int, dict[str, Effect]]
-    changed: dict[tuple[int, str], bool]
-    significant: dict[tuple[int, str], np.ndarray]
+    plans: list[RegionPlan]
     untested: dict[int, str]
-    confounded: set[str]
+    effects: dict[int, dict[str, Effect]] = field(default_factory=dict)
+    q_values: dict[tuple[int, str], float] = field(default_factory=dict)
+    changed: dict[tuple[int, str], bool] = field(default_factory=dict)
+    significant: dict[tuple[int, str], np.ndarray] = field(default_factory=dict)
+    factors: dict[tuple[int, str], FactorTest] = field(default_factory=dict)
+    scan_wide: dict[str, ScanWide] = field(default_factory=dict)
+    confounded: set[str] = field(default_factory=set)
 
 
 def estimate(
@@ -36,52 +53,53 @@ def estimate(
     protocols: np.ndarray,
     subjects: np.ndarray,
     design: pd.DataFrame,
+    deviations: np.ndarray,
     fdr: float,
-    factors: Mapping[str, list[str]] | None = None,
 ) -> Effects:
-    """`protocols`, `subjects` and `design` have a row for each scan. A region is tested in the scans that have it."""
-    terms = list(design.columns[1:])
-    effects: dict[int, dict[str, Effect]] = {}
-    untested = {}
-    confounded = set()
-    plans: dict[bytes, list[Comparison] | str] = {}  # regions that are in the same scans share their regressions
-    for label in sorted({label for scan in scans for label in scan.places}):
-        has_region = np.array([label in scan.places for scan in scans])
-        key = has_region.tobytes()
-        if key not in plans:
-            plans[key] = plan_comparisons(design[has_region], subjects[has_region], protocols[has_region])
-        plan = plans[key]
-        if isinstance(plan, str):
-            untested[label] = plan
-            continue
-        scores = RegionScores(list(compress(scans, has_region)), protocols[has_region], label)
-        effects[label] = {}
-        for term, comparison in zip(terms, plan, strict=True):
-            effects[label][term] = _effect(scores, comparison, design[term].to_numpy()[has_region])
-            if not comparison.within_protocols:
-                confounded.add(term)
-    changed, significant = _discoveries(effects, terms, fdr)
-    return Effects(effects, changed, significant, untested, confounded)
+    """`protocols`, `subjects` and `design` have a row for each scan. `deviations` are as `Coordinates` takes them."""
+    estimator = Estimator(scans, protocols, subjects, deviations)
+    plans, untested = estimator.plan(design)
+    terms = estimator.effects(design, plans, design.columns[1:])
+    outcome = Effects(plans, untested)
+    for term, found in terms.items():
+        q = q_values(np.array([effect.p_value for effect in found.effects.values()]))
+        significant = _significant(list(found.effects.values()), q <= fdr, len(deviations), fdr)
+        for row, (label, effect) in enumerate(found.effects.items()):
+            outcome.effects.setdefault(label, {})[term] = effect
+            outcome.q_values[label, term] = float(q[row])
+            outcome.changed[label, term] = bool(q[row] <= fdr)
+            outcome.significant[label, term] = significant[row]
+        if found.scan_wide:
+            outcome.scan_wide[term] = found.scan_wide
+        if found.is_confounded:
+            outcome.confounded.add(term)
+
+    for factor, columns in design.attrs.get("factors", {}).items():
+        pairs = [*(terms[column] for column in columns), *_other_pairs(estimator, design, columns)]
+        p = [_any_pair_differs(pairs, label) for label in outcome.effects]
+        for label, p_value, q_value in zip(outcome.effects, p, q_values(np.array(p)), strict=True):
+            outcome.factors[label, factor] = FactorTest(p_value, float(q_value), bool(q_value <= fdr))
+    return outcome
 
 
-def _effect(scores: RegionScores, comparison: Comparison, column: np.ndarray) -> Effect:
-    if comparison.within_protocols:
-        evidence = scores.within_protocols(comparison.contrast, column)
-    else:
-        evidence = scores.across_protocols(comparison.contrast)
-    return explain(evidence, span=comparison.span)
+def _significant(effects: Sequence[Effect], changed: np.ndarray, parameters: int, fdr: float) -> np.ndarray:
+    """[regions, parameters]. Only those of a region that has `changed` can be."""
+    false_rates = np.ones((len(effects), parameters))
+    for row in np.flatnonzero(changed):
+        false_rates[row] = effects[row].false_rates()
+    return significant_parameters(false_rates, fdr)
 
 
-def _discoveries(
-    effects: dict[int, dict[str, Effect]], terms: Sequence[str], fdr: float
-) -> tuple[dict[tuple[int, str], bool], dict[tuple[int, str], np.ndarray]]:
-    """`Effects.changed` and `Effects.significant`. The rate is controlled for each term by itself."""
-    changed, significant = {}, {}
-    for term in terms:
-        of_term = [by_term[term] for by_term in effects.values()]
-        regions = changed_regions(np.array([effect.p_value for effect in of_term]), fdr)
-        parameters = significant_parameters(np.array([effect.p_positive for effect in of_term]), regions, fdr)
-        for row, label in enumerate(effects):
-            changed[label, term] = bool(regions[row])
-            significant[label, term] = parameters[row]
-    return changed, significant
+def _other_pairs(estimator: Estimator, design: pd.DataFrame, columns: list[str]) -> Iterator[TermEffects]:
+    """The comparisons of a factor's levels that its `columns` do not give, by taking each level as the reference."""
+    if len(columns) >= _MOST_LEVELS_PAIRED or not design[columns].isin([0, 1]).all(axis=None):
+        return
+    is_first_level = 1 - design[columns].sum(axis=1)
+    for index, column in enumerate(columns[:-1]):
+        recoded = design.assign(**{column: is_first_level})
+        yield from estimator.effects(recoded, estimator.plan(recoded)[0], columns[index + 1 :]).values()
+
+
+def _any_pair_differs(pairs: Sequence[TermEffects], label: int) -> float:
+    """Simes' test over the pairs of levels. Unlike an F test, it needs neither equal variances nor large groups."""
+    return float(simes(np.array([pair.effects[label].p_value for pair in pairs if label in pair.effects])))

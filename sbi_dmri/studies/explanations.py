@@ -1,15 +1,13 @@
-"""From the evidence on an effect to its posterior, and to the probability of each explanation.
+"""From the evidence on an effect to its intervals, and to the probability of each explanation.
 
-This is Bayesian model averaging under a continuous spike-and-slab prior. A hypothesis says which parameters change.
-Under it β ~ N(0, s²P), where P is large along those (the slab) and small elsewhere (the spike). The error of b is a t
-distribution, which is written as a scale mixture of normals N(0, wΣ) with dof/w ~ χ². So
-
-    b ~ N(0, s²J P Jᵀ + wΣ).
-
-The posterior of β is then a mixture of normals, with one for each hypothesis, draw of J, and node (s, w).
+The two questions need different priors. *What changed?* is answered by Bayesian model averaging under a continuous
+spike-and-slab prior, which favours few changes. That prior would give intervals that fail wherever several parameters
+do change. So *by how much?* is answered with all parameters free, and with a least size that is stated: what is visible
+of a change says nothing about its part along a ridge.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -17,67 +15,143 @@ from scipy import special
 
 from sbi_dmri.studies.coordinates import Coordinates
 from sbi_dmri.studies.evidence import Evidence
-from sbi_dmri.studies.significance import region_p_value
+from sbi_dmri.studies.linear_model import LinearModel, NormalMixture
+from sbi_dmri.studies.significance import SHARE_OF_MISFITS, signal_p_value
 
 NONE = "none"
 SEVERAL = "several"
+ARTEFACT = "artefact"
 
-# The prior, all of it judgement.
+# The priors, all judgement. Sizes are standard deviations in the `Coordinates`, over the term's span.
+RIDGE_WIDTH = 0.4
+_FREE_SIZES = {RIDGE_WIDTH: 0.9, 3 * RIDGE_WIDTH: 0.1}  # for the intervals, each with its probability
+_SLABS = {0.15: 1 / 3, 0.4: 1 / 3, 1: 1 / 3}  # for the explanations
 _PRIOR = {NONE: 0.5, "one": 0.35, "two": 0.1, "all": 0.05}  # by how many parameters change
-_SLABS = np.array([0.12, 0.3, 0.75])  # equally likely s, in deviations of a parameter's prior over the term's span
-_HIDDEN_SLAB = 0.3  # the s of the hidden coordinates, which may change under every hypothesis
-_SPIKE = 0.06  # how far the other parameters change, as a share of s
+_HIDDEN_SLAB = 0.3  # of the hidden coordinates, which may change under every hypothesis
+_SPIKE = 0.06  # how far the other parameters change, as a share of the slab
 _SAME_DIRECTION = 0.995  # the cosine above which the changes of two parameters are one hypothesis
+_LEAST_MOVED = 0.1  # the cosine between a change and a parameter's gradient, from which that parameter takes part
 
-# How finely the posterior is computed; judgement too.
-_KERNEL_VARIANCE = 0.05  # the draws of J are few, so each is smoothed by this share of their variance
-_CHI_SQUARE_BINS = np.array([0, 0.01, 0.08, 0.3, 0.7, 1])  # as quantiles of dof/w; narrow where the error is large
-_NEGLIGIBLE_WEIGHT = 1e-7  # of a component
-_RESAMPLED_COMPONENTS = 600  # for the quantiles
-_BISECTIONS = 22  # leave a quantile within 2⁻²³ of the components' range
+_ARTEFACT_DRAWS = 32  # that the posteriors are averaged over; judgement
+_LEVELS = np.array([0.05, 0.95])
 
 
 @dataclass(frozen=True)
-class Effect:
-    """`mean`, `q05`, `q95` and `p_positive` are [parameters], given that anything changes at all.
-
-    Attributes:
-        explanations: the probability of each parameter alone, by its index, then of `SEVERAL` and `NONE`.
-        p_value: of the hypothesis that nothing changed.
-    """
+class Intervals:
+    """Each is [parameters]."""
 
     mean: np.ndarray
     q05: np.ndarray
     q95: np.ndarray
     p_positive: np.ndarray
-    explanations: dict[int | str, float]
-    p_value: float
+
+    @classmethod
+    def of(cls, posterior: NormalMixture) -> "Intervals":
+        q05, q95 = posterior.quantiles(_LEVELS)
+        return cls(posterior.mean(), q05, q95, posterior.mass_above_zero())
+
+
+class Effect:
+    """One term's effect on one region. The posteriors are worked out when they are first asked for.
+
+    Args:
+        span: the term's usual range.
+        p_misfits: of the hypothesis that the share of voxels which the model cannot explain has not changed.
+
+    Attributes:
+        p_value: of the hypothesis that nothing changed but the scans' artefacts.
+    """
+
+    def __init__(self, evidence: Evidence, span: float, p_misfits: float = 1) -> None:
+        self._coordinates = evidence.coordinates
+        self._gradients = self._coordinates.gradients[:, : self._coordinates.visible]
+        self._span = span
+        self._dof = evidence.dof
+        self._not_misfits = min(p_misfits / SHARE_OF_MISFITS, 1)
+
+        # b is whitened, and the term is counted in spans. What the hidden coordinates add to b counts as error.
+        visible, hidden = np.split(evidence.slopes / span, [self._coordinates.visible], axis=2)
+        root = np.linalg.cholesky(evidence.covariance + _HIDDEN_SLAB**2 * (hidden @ hidden.mT).mean(0))
+        whitening = np.linalg.inv(root)
+        artefacts = evidence.artefacts @ whitening.T
+        estimates = whitening @ evidence.estimate - artefacts
+        self.p_value = min(signal_p_value(evidence.p_values, estimates, evidence.dof), self._not_misfits)
+
+        step = max(len(estimates) // _ARTEFACT_DRAWS, 1)
+        self._slopes = whitening @ visible
+        self._estimates = estimates[step // 2 :: step].copy()
+        self._artefact_shows = np.linalg.norm(artefacts[step // 2 :: step], axis=1) > 1
+
+    @cached_property
+    def intervals(self) -> Intervals:
+        """However many parameters changed."""
+        free = self._model(np.eye(self._coordinates.visible), _FREE_SIZES)
+        return Intervals.of(free.posterior(self._gradients / self._span))
+
+    @cached_property
+    def alone(self) -> Intervals:
+        """For each parameter, if no other changed but those that must."""
+        posteriors = [
+            self._model(_covariance(direction[None]), _SLABS).posterior(gradient[None] / self._span)
+            for direction, gradient in zip(_unit_directions(self._coordinates), self._gradients, strict=True)
+        ]
+        means = np.column_stack([posterior.means for posterior in posteriors])
+        return Intervals.of(NormalMixture(means, np.column_stack([posterior.deviations for posterior in posteriors])))
+
+    @property
+    def ridge_widths(self) -> np.ndarray:
+        """The least prior deviation of each parameter's change over the term's span, in its own unit."""
+        return RIDGE_WIDTH * np.linalg.norm(self._gradients, axis=1)
+
+    @cached_property
+    def explanations(self) -> dict[int | str, float]:
+        """The probability of each parameter alone, by its index, and then of `SEVERAL`, `ARTEFACT` and `NONE`.
+
+        `ARTEFACT` is that no parameter changed, while the artefacts amount to a standard error or more. Evidence of
+        voxels that the model cannot explain counts for `SEVERAL`.
+        """
+        singles = self._hypotheses.singles
+        *of_changes, unchanged = self._probabilities
+        changes = np.mean(of_changes, 1)
+        explanations: dict[int | str, float] = dict(zip(singles, changes, strict=False))
+        explanations[SEVERAL] = changes[len(singles) :].sum()
+        explanations[ARTEFACT] = np.mean(unchanged * self._artefact_shows)
+        explanations[NONE] = np.mean(unchanged * ~self._artefact_shows)
+        explanations = {key: float(self._not_misfits * share) for key, share in explanations.items()}
+        explanations[SEVERAL] += 1 - self._not_misfits
+        return explanations
 
     @property
     def ranked_parameters(self) -> list[int]:
         """Those that could have changed alone, from the least probable to the most."""
-        return sorted((key for key in self.explanations if isinstance(key, int)), key=self.explanations.__getitem__)
+        return sorted(self._hypotheses.singles, key=self.explanations.__getitem__)
 
+    def false_rates(self) -> np.ndarray:
+        """For each parameter: the chance that it takes no part in a change, plus the two-sided tail beyond 0.
 
-def explain(evidence: Evidence, span: float) -> Effect:
-    """`span` is the term's usual range: 1 for two groups, and twice the deviation of a covariate."""
-    coordinates = evidence.coordinates
-    hypotheses = _Hypotheses.of(coordinates)
-    nodes = _Nodes.of(span, evidence.dof)
-    b, slopes = _whitened(evidence, span)
-    model = _LinearModel(b, slopes, hypotheses.covariances, nodes)
+        It is 1 where the interval holds 0.
+        """
+        of_changes = self._probabilities[:-1]
+        takes_part = of_changes.mean(1) @ self._hypotheses.moved / max(of_changes.mean(1).sum(), 1e-300)
+        intervals = self.intervals
+        wrong_sign = np.minimum(intervals.p_positive, 1 - intervals.p_positive)
+        is_clear = (intervals.q05 > 0) | (intervals.q95 < 0)
+        return np.where(is_clear, (1 - takes_part + 2 * wrong_sign).clip(0, 1), 1)
 
-    log_joint = model.log_likelihood() + nodes.log_prior + hypotheses.log_prior[:, None, None] - np.log(len(slopes))
-    log_joint_of_none = _log_likelihood_of_no_change(b, nodes) + np.log(_PRIOR[NONE])
-    probabilities = special.softmax([*special.logsumexp(log_joint, (1, 2)), log_joint_of_none])
-    explanations: dict[int | str, float] = dict(zip(hypotheses.singles, probabilities.tolist(), strict=False))
-    explanations[SEVERAL] = float(probabilities[len(hypotheses.singles) : -1].sum())
-    explanations[NONE] = float(probabilities[-1])
+    @cached_property
+    def _hypotheses(self) -> "_Hypotheses":
+        return _Hypotheses.of(self._coordinates)
 
-    posterior = model.posterior(coordinates.gradients[:, : coordinates.visible], special.softmax(log_joint))
-    q05, q95 = posterior.quantiles(np.array([0.05, 0.95]))
-    p_value = region_p_value(evidence.p_values, b, evidence.dof)
-    return Effect(posterior.mean(), q05, q95, posterior.mass_above_zero(), explanations, p_value)
+    @cached_property
+    def _probabilities(self) -> np.ndarray:
+        """Of each hypothesis and last of no change, [hypotheses, draws of the artefacts]."""
+        log_evidence = [self._model(slab, _SLABS).log_evidence for slab in self._hypotheses.covariances]
+        log_evidence.append(self._model(0 * self._hypotheses.covariances[0], {0: 1}).log_evidence)
+        log_prior = np.log([*self._hypotheses.prior, _PRIOR[NONE]])
+        return special.softmax(log_evidence + log_prior[:, None], 0)
+
+    def _model(self, covariance: np.ndarray, sizes: dict[float, float]) -> LinearModel:
+        return LinearModel(self._estimates, self._slopes, self._dof, covariance, sizes)
 
 
 @dataclass(frozen=True)
@@ -86,135 +160,43 @@ class _Hypotheses:
 
     Attributes:
         singles: the parameters that can change alone. Their hypotheses come first.
-        covariances: P, [hypotheses, visible coordinates, visible coordinates].
-        log_prior: [hypotheses].
+        covariances, prior: of each hypothesis.
+        moved: which parameters take part in each, [hypotheses, parameters].
     """
 
     singles: list[int]
-    covariances: np.ndarray
-    log_prior: np.ndarray
+    covariances: list[np.ndarray]
+    prior: list[float]
+    moved: np.ndarray
 
     @classmethod
     def of(cls, coordinates: Coordinates) -> "_Hypotheses":
         """Of two parameters that determine each other, the first stands for both."""
         size = coordinates.visible
         directions: dict[int, np.ndarray] = {}
-        for parameter, change in enumerate(coordinates.directions[:, :size]):
-            direction = change / max(np.linalg.norm(change), 1e-30)
+        for parameter, direction in enumerate(_unit_directions(coordinates)):
             if direction.any() and all(abs(direction @ other) < _SAME_DIRECTION for other in directions.values()):
                 directions[parameter] = direction
-        of_one = [np.outer(direction, direction) for direction in directions.values()]
-        slabs = {
-            "one": of_one,
-            "two": [first + second for first, second in combinations(of_one, 2)],
+        by_kind = {
+            "one": [direction[None] for direction in directions.values()],
+            "two": [np.array(pair) for pair in combinations(directions.values(), 2)],
             "all": [np.eye(size)] if size > 2 else [],
         }
-        covariances = np.array([slab for of_kind in slabs.values() for slab in of_kind]) + _SPIKE**2 * np.eye(size)
-        prior = [_PRIOR[kind] / len(of_kind) for kind, of_kind in slabs.items() for _ in of_kind]
-        return cls(list(directions), covariances, np.log(prior))
+        changes = [change for of_kind in by_kind.values() for change in of_kind]
+        prior = [_PRIOR[kind] / len(of_kind) for kind, of_kind in by_kind.items() for _ in of_kind]
+        gradients = _unit_rows(coordinates.gradients[:, :size])
+        moved = np.array([np.abs(change @ gradients.T).max(0) > _LEAST_MOVED for change in changes])
+        return cls(list(directions), list(map(_covariance, changes)), prior, moved)
 
 
-@dataclass(frozen=True)
-class _Nodes:
-    """A quadrature over the effect's squared size s² and the error's scale w. Each array is [nodes]."""
-
-    slab_variance: np.ndarray
-    error_scale: np.ndarray
-    log_prior: np.ndarray
-
-    @classmethod
-    def of(cls, span: float, dof: float) -> "_Nodes":
-        middles = (_CHI_SQUARE_BINS[1:] + _CHI_SQUARE_BINS[:-1]) / 2
-        error_scales = dof / special.chdtri(dof, 1 - middles)
-        log_prior = np.log(np.diff(_CHI_SQUARE_BINS)) - np.log(len(_SLABS))
-        return cls(
-            slab_variance=np.repeat((_SLABS / span) ** 2, len(middles)),
-            error_scale=np.tile(error_scales, len(_SLABS)),
-            log_prior=np.tile(log_prior, len(_SLABS)),
-        )
+def _covariance(directions: np.ndarray) -> np.ndarray:
+    """P, with the slab along each of the `directions` and the spike elsewhere."""
+    return directions.T @ directions + _SPIKE**2 * np.eye(directions.shape[1])
 
 
-@dataclass(frozen=True)
-class _NormalMixture:
-    """One for each parameter: `means` and `deviations` are [components, parameters]. The `weights` sum to 1."""
-
-    weights: np.ndarray
-    means: np.ndarray
-    deviations: np.ndarray
-
-    def mean(self) -> np.ndarray:
-        return self.weights @ self.means
-
-    def mass_above_zero(self) -> np.ndarray:
-        return (self.weights @ special.ndtr(self.means / self.deviations)).clip(0, 1)
-
-    def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """[levels, parameters], by bisection, on a systematic resample of the components.
-
-        The search is within two deviations of any component, which holds the levels from 0.023 to 0.977.
-        """
-        positions = (np.arange(_RESAMPLED_COMPONENTS) + 0.5) / _RESAMPLED_COMPONENTS
-        kept = np.searchsorted(np.cumsum(self.weights), positions).clip(max=len(self.weights) - 1)
-        means, deviations = self.means[kept, None], self.deviations[kept, None]
-        low = (means - 2 * deviations).min(0)
-        high = (means + 2 * deviations).max(0)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            is_below = special.ndtr((middle - means) / deviations).mean(0) < levels[:, None]
-            low = np.where(is_below, middle, low)
-            high = np.where(is_below, high, middle)
-        return (low + high) / 2
+def _unit_directions(coordinates: Coordinates) -> np.ndarray:
+    return _unit_rows(coordinates.directions[:, : coordinates.visible])
 
 
-class _LinearModel:
-    """b = Jβ + e, with β ~ N(0, s²P) and e ~ N(0, wI), for every hypothesis, draw of J and node.
-
-    With J P Jᵀ = QΛQᵀ, the entries of Qᵀb are independent, with the precisions D = 1/(s²Λ + w). So one
-    eigendecomposition serves all nodes.
-    """
-
-    def __init__(self, b: np.ndarray, slopes: np.ndarray, covariances: np.ndarray, nodes: _Nodes) -> None:
-        self._slopes = slopes
-        self._covariances = covariances
-        self._nodes = nodes
-        priors = covariances[:, None]
-        centred = slopes - slopes.mean(0)
-        smoothing = _KERNEL_VARIANCE * (centred @ priors @ centred.mT).mean(1, keepdims=True)
-        eigenvalues, self._axes = np.linalg.eigh(slopes @ priors @ slopes.mT + smoothing)
-        self._rotated = b @ self._axes  # [hypotheses, draws, b]
-        variances = nodes.slab_variance[:, None] * eigenvalues.clip(0)[:, :, None] + nodes.error_scale[:, None]
-        self._precisions = 1 / variances  # [hypotheses, draws, nodes, b]
-
-    def log_likelihood(self) -> np.ndarray:
-        """ln p(b) without its constant, [hypotheses, draws, nodes]."""
-        return (np.log(self._precisions) - self._rotated[:, :, None] ** 2 * self._precisions).sum(-1) / 2
-
-    def posterior(self, gradients: np.ndarray, weights: np.ndarray) -> _NormalMixture:
-        """Of the parameters' changes Gβ, for `gradients` G and the posterior `weights` [hypotheses, draws, nodes].
-
-        With C = cov(Gβ, Qᵀb) = s²G P JᵀQ, a component has the mean C D Qᵀb and the covariance s²G P Gᵀ − C D Cᵀ.
-        """
-        hypothesis, draw, node = np.nonzero(weights > _NEGLIGIBLE_WEIGHT)
-        slab_variances = self._nodes.slab_variance[node, None]
-        precisions = self._precisions[hypothesis, draw, node]
-        unit_cross = gradients @ self._covariances[:, None] @ self._slopes.mT @ self._axes
-        cross = unit_cross[hypothesis, draw] * slab_variances[..., None]
-        means = np.einsum("npb,nb->np", cross, self._rotated[hypothesis, draw] * precisions)
-        unit_variances = np.einsum("pi,hij,pj->hp", gradients, self._covariances, gradients)
-        variances = slab_variances * unit_variances[hypothesis] - np.einsum("npb,nb->np", cross**2, precisions)
-        kept = weights[hypothesis, draw, node]
-        return _NormalMixture(kept / kept.sum(), means, np.sqrt(variances.clip(1e-24)))
-
-
-def _whitened(evidence: Evidence, span: float) -> tuple[np.ndarray, np.ndarray]:
-    """b, and J of the visible coordinates, in a basis where Σ = I. What the hidden ones add to b counts as error."""
-    visible_slopes, hidden_slopes = np.split(evidence.slopes, [evidence.coordinates.visible], axis=2)
-    from_hidden = (_HIDDEN_SLAB / span) ** 2 * (hidden_slopes @ hidden_slopes.mT).mean(0)
-    root = np.linalg.cholesky(evidence.covariance + from_hidden)
-    return np.linalg.solve(root, evidence.estimate), np.linalg.solve(root, visible_slopes)
-
-
-def _log_likelihood_of_no_change(b: np.ndarray, nodes: _Nodes) -> float:
-    """That of b ~ N(0, wI), averaged over w, and without the same constant as `_LinearModel.log_likelihood`."""
-    w = nodes.error_scale
-    return special.logsumexp(nodes.log_prior - (len(b) * np.log(w) + b @ b / w) / 2)
+def _unit_rows(rows: np.ndarray) -> np.ndarray:
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-30)

@@ -1,4 +1,4 @@
-"""What a study has to tell: who is missing, what else goes with a term, and what the protocol cannot decide."""
+"""What a study has to tell: who is missing, and how each term was estimated. It gathers the other findings too."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,19 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding, listed, note
 from sbi_dmri.studies.associations import association_findings
-from sbi_dmri.studies.comparisons import RegionPlan, plan_regions
+from sbi_dmri.studies.comparisons import RegionPlan
 from sbi_dmri.studies.effects import Effects
 from sbi_dmri.studies.influence import influence_findings
 from sbi_dmri.studies.repeats import Course
-from sbi_dmri.studies.scans import stacked
+from sbi_dmri.studies.rivals import rival_findings
 from sbi_dmri.studies.sources import Loaded, Source
-
-# All are judgement.
-_RIVAL_PROBABILITY = 0.1  # from which a second explanation matters
-_LEAST_SHELL_GAIN = 1.5  # the factor by which a shell must help, to be advised
 
 _SESSION = re.compile(r"\bsession(_id)?\b")  # in the name of a term
 _SETTINGS = {
@@ -29,7 +24,6 @@ _SETTINGS = {
     "ideal_tissue": "whether --ideal-tissue was given",
     "denoised": "whether they were denoised",
 }
-_SHAPES = {1: "linear", -0.5: "planar", 0: "spherical"}
 
 
 def study_findings(
@@ -43,14 +37,14 @@ def study_findings(
     for term in design.columns[1:]:
         yield from _term_extrapolated(term, design)
     subjects = np.array([source.subject for source in loaded.sources])
-    plans = plan_regions(loaded.scans, design, subjects, loaded.protocols)
+    plans = effects.plans
     yield from _change_over_time(design, subjects, plans, loaded.names)
     yield from influence_findings(loaded, design, subjects, plans)
     yield from association_findings(loaded, design, subjects, plans, effects.confounded)
     yield from _regions_missing(loaded)
     yield from _regions_untested(effects, loaded.names)
     yield from _regions_misfit(loaded)
-    yield from _explanations_undecided(effects, loaded)
+    yield from rival_findings(effects, loaded)
 
 
 def with_reasons(reasons: Mapping[str, str]) -> str:
@@ -171,64 +165,3 @@ def _regions_misfit(loaded: Loaded) -> Iterator[Finding]:
             f"The model cannot explain {where}. They are kept, but a change there may get the wrong parameter's name."
         )
         yield Finding("regions_misfit", message, {"scans": misfit})
-
-
-def _explanations_undecided(effects: Effects, loaded: Loaded) -> Iterator[Finding]:
-    """One for each pair of parameters that rival each other somewhere. The advice is for the first such region."""
-    for (first, second), places in _rivals(effects).items():
-        pair = loaded.parameters[first], loaded.parameters[second]
-        where = listed([f"{loaded.names[label]} ({term})" for label, term in places])
-        first_label, _ = places[0]
-        shell = _telling_shell(loaded, first_label, pair)
-        message = f"These data cannot tell a change in {pair[0]} from one in {pair[1]}, in {where}. {_advice(shell)}"
-        yield Finding("explanations_undecided", message, {"parameters": pair, "where": places, "shell": shell})
-
-
-def _rivals(effects: Effects) -> dict[tuple[int, int], list[tuple[int, str]]]:
-    """Under the indices of two parameters, the labels and terms of the changes that either might explain."""
-    rivals: dict[tuple[int, int], list[tuple[int, str]]] = {}
-    for label, by_term in effects.effects.items():
-        for term, effect in by_term.items():
-            ranked = effect.ranked_parameters
-            if not effects.changed[label, term] or len(ranked) < 2:
-                continue
-            runner_up, best = ranked[-2:]
-            if effect.explanations[runner_up] >= _RIVAL_PROBABILITY:
-                rivals.setdefault((min(runner_up, best), max(runner_up, best)), []).append((label, term))
-    return rivals
-
-
-def _telling_shell(loaded: Loaded, label: int, pair: tuple[str, str]) -> dict[str, Any] | None:
-    """The fields of the `Advice` for the commonest protocol and a region's mean tissue.
-
-    It is None if no scan of that protocol has the region, and for a user's own model, whose code a study does not run.
-    """
-    from sbi_dmri.simulators.catalogue import built_in
-    from sbi_dmri.studies.telling_shell import protocol_of_shells, telling_shell
-
-    is_commonest = loaded.protocols == np.bincount(loaded.protocols).argmax()
-    scans = [scan for scan in compress(loaded.scans, is_commonest) if label in scan.places]
-    if not scans:
-        return None
-    tissue = dict(zip(loaded.parameters, stacked(scans, label, "means").mean(0).tolist(), strict=True))
-    shells = scans[0].shells
-    settings = loaded.sources[0].settings
-    prior = {name: [x["low"], x["high"]] if "low" in x else x["value"] for name, x in settings["prior"].items()}
-    try:
-        kind = built_in(settings["model"])
-        model = kind(protocol_of_shells(shells), prior, settings["free_water_diffusivity"], settings["model_options"])
-        return vars(telling_shell(model, shells, tissue, pair))
-    except InputError:
-        return None
-
-
-def _advice(shell: Mapping[str, Any] | None) -> str:
-    if shell is None:
-        return "More subjects or a richer protocol would help."
-    if shell["gain"] < _LEAST_SHELL_GAIN:
-        return "No further shell would help much, but more subjects would."
-    timing = f" and Δ = {shell['big_delta']:g} ms" if shell["big_delta"] else ""
-    return (
-        f"A {_SHAPES[shell['bshape']]} shell at b = {shell['b']:.0f} s/mm²{timing} would tell them apart best; "
-        "`sbi-dmri design` scores a protocol that has it."
-    )

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import special, stats
 
-# How a region's level is split between its two tests; judgement. Those of single parameters need fewer subjects.
+# How a region's level is split between its tests; judgement. Those of single parameters need the fewest subjects.
 _SHARE_OF_T_TESTS = 0.8
-_SHARE_OF_HOTELLING = 0.2
-# A bound on the mean would let sure parameters carry doubtful ones along, so each has these bounds too; judgement.
-_MOST_FALSE_SIGN_RATE = 0.25
+_SHARE_OF_HOTELLING = 0.17
+SHARE_OF_MISFITS = 0.03
+# A bound on the mean would let sure parameters carry doubtful ones along, so each has this bound too; judgement.
 _MOST_TIMES_FDR = 2
 
 
@@ -16,32 +16,36 @@ def t_tests(estimates: np.ndarray, variances: np.ndarray, dof: float) -> np.ndar
     return special.fdtrc(1, dof, estimates**2 / variances.clip(1e-30))
 
 
-def region_p_value(t_test_p_values: np.ndarray, white_estimate: np.ndarray, dof: float) -> float:
-    """Of the hypothesis that nothing changed: two tests, joined by a weighted Bonferroni correction.
+def simes(p_values: np.ndarray) -> np.ndarray:
+    """min_k n p_(k) / k over the last axis: the p value of the hypothesis that all n nulls are true."""
+    count = p_values.shape[-1]
+    return (np.sort(p_values) * count / np.arange(1, count + 1)).min(-1)
 
-    Simes' test, min_k n p_(k) / k over the n ordered t-tests, looks for a change in one parameter. Hotelling's T² test
-    looks for any change: without one, the mean square of the whitened estimate has an F distribution.
+
+def signal_p_value(t_test_p_values: np.ndarray, white_estimates: np.ndarray, dof: float) -> float:
+    """Of the hypothesis that a region's signal differs only by artefacts. The arrays have a row for each draw.
+
+    Simes' test looks for a change in one parameter. Hotelling's T² test looks for any change: without one, the mean
+    square of the whitened estimate has an F distribution. They are joined by a weighted Bonferroni correction. The mean
+    over the draws is a posterior predictive p value, which is large wherever an artefact may be the cause.
     """
-    ordered = np.sort(t_test_p_values)
-    simes = (ordered * len(ordered) / np.arange(1, len(ordered) + 1)).min()
-    size = len(white_estimate)
-    hotelling = special.fdtrc(size, dof, white_estimate @ white_estimate / size)
-    return float(min(simes / _SHARE_OF_T_TESTS, hotelling / _SHARE_OF_HOTELLING, 1))
+    hotelling = special.fdtrc(white_estimates.shape[1], dof, np.square(white_estimates).mean(1))
+    joined = np.minimum(simes(t_test_p_values) / _SHARE_OF_T_TESTS, hotelling / _SHARE_OF_HOTELLING)
+    return float(joined.clip(max=1).mean())
 
 
-def changed_regions(p_values: np.ndarray, fdr: float) -> np.ndarray:
+def q_values(p_values: np.ndarray) -> np.ndarray:
     """By Benjamini and Hochberg's procedure. A p value that is NaN counts as a test that found nothing."""
-    return stats.false_discovery_control(np.nan_to_num(p_values, nan=1)) <= fdr
+    return stats.false_discovery_control(np.nan_to_num(p_values, nan=1))
 
 
-def significant_parameters(p_positive: np.ndarray, changed: np.ndarray, fdr: float) -> np.ndarray:
-    """[regions, parameters], from the probability that each effect is above 0, and which regions have `changed`.
+def significant_parameters(false_rates: np.ndarray, fdr: float) -> np.ndarray:
+    """Which to report, from the probability that each report would be false.
 
     On a ridge, a parameter's doubt never vanishes, so no p value of its own could survive many regions. Parameters are
-    instead taken in the order of their local false sign rates, while the mean of those is within `fdr` (Stephens 2017).
+    instead taken in the order of their false rates, while the mean of those is within `fdr` (Stephens 2017).
     """
-    false_sign_rates = np.where(changed[:, None], np.minimum(p_positive, 1 - p_positive), 1)
-    ordered = np.sort(false_sign_rates.ravel())
+    ordered = np.sort(false_rates.ravel())
     running_mean = np.cumsum(ordered) / np.arange(1, len(ordered) + 1)
-    accepted = ordered[(running_mean <= fdr) & (ordered <= min(_MOST_TIMES_FDR * fdr, _MOST_FALSE_SIGN_RATE))]
-    return false_sign_rates <= accepted.max(initial=-1)
+    accepted = ordered[(running_mean <= fdr) & (ordered <= _MOST_TIMES_FDR * fdr) & (ordered < 1)]
+    return false_rates <= accepted.max(initial=-1)

@@ -17,7 +17,7 @@ from sbi_dmri.findings import Finding
 from sbi_dmri.io.output.folder import RECORD, read_json, whole_record
 from sbi_dmri.io.output.region_file import RegionFile
 from sbi_dmri.io.tables.participants import Key, label_of, name_of
-from sbi_dmri.studies.evidence import SLOPE_DRAWS
+from sbi_dmri.studies.amplitudes import SLOPE_DRAWS
 from sbi_dmri.studies.protocols import group_protocols
 from sbi_dmri.studies.scans import ScanRegions
 
@@ -73,6 +73,13 @@ class Loaded:
     names: dict[int, str]
     parameters: list[str]
     findings: Sequence[Finding] = ()
+
+    @property
+    def prior_deviations(self) -> np.ndarray:
+        """Of each parameter, as if it were uniform in its range. NaN if it is derived, or on a log scale."""
+        prior = self.sources[0].settings["prior"]
+        ranges = {name: x["high"] - x["low"] for name, x in prior.items() if "low" in x and x.get("scale") != "log"}
+        return np.array([ranges.get(name, np.nan) for name in self.parameters]) / np.sqrt(12)
 
 
 def find_scans(folders: Sequence[Path], known: Collection[str]) -> list[Source]:

@@ -68,7 +68,7 @@ def study(
     loaded = load(joined.sources)
     findings += loaded.findings
     subjects = np.array([source.subject for source in joined.sources])
-    effects = estimate(loaded.scans, loaded.protocols, subjects, design, fdr, factors=design.attrs["factors"])
+    effects = estimate(loaded.scans, loaded.protocols, subjects, design, loaded.prior_deviations, fdr)
     findings += study_findings(loaded, joined.left_out, design, effects)
     units = {name: joined.sources[0].settings["units"][name] for name in loaded.parameters}
     outcome = Study(effects, loaded.names, units, design, _values(loaded), joined.left_out, announce(findings))
@@ -147,9 +147,10 @@ def _write(out: Path, overwrite: bool, outcome: Study, sources: Sequence[Source]
         "scans": list(outcome.design.index),
         "subjects": len({source.subject for source in sources}),
         "left_out": outcome.left_out,
+        "ridge_widths": outcome.ridge_widths,
         "versions": versions(),
     }
     with output_folder(out, overwrite, "study", record) as folder:
-        for name, table in (("effects", outcome.effects), ("changes", outcome.changes)):
+        for name, table in (("effects", outcome.effects), ("changes", outcome.changes), ("factors", outcome.factors)):
             write_rows(folder / f"{name}.tsv", table.to_dict("records"), list(table.columns))
         write_report(folder / "report.html", outcome, record, first.atlas)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from sbi_dmri.studies.comparisons import plan_regions
 from sbi_dmri.studies.effects import Effects
 from sbi_dmri.studies.findings import study_findings
 from sbi_dmri.studies.influence import odd_values
@@ -33,6 +34,7 @@ def found(means, columns, subjects=None, *, sizes=100, kept=1, error=0.003, snrs
     for row, subject in enumerate(subjects):
         labels = np.flatnonzero(np.isfinite(means[row, :, 0]))
         arrays = dict.fromkeys((field.name for field in fields(ScanRegions)), np.zeros(len(labels))) | {
+            "sensitivities": np.ones(1),
             "places": {label: place for place, label in enumerate(labels.tolist())},
             "means": means[row, labels],
             "covariances": np.tile(errors[row] ** 2 * np.eye(parameters), (len(labels), 1, 1)),
@@ -43,9 +45,9 @@ def found(means, columns, subjects=None, *, sizes=100, kept=1, error=0.003, snrs
         sources.append(Source((str(subject), str(row)), f"scan{row}", {}, float(snrs[row])))
     names = {label: f"region{label}" for label in range(regions)}
     loaded = Loaded(sources, scans, np.broadcast_to(protocols, count), names, list("abcdef"[:parameters]))
-    effects = Effects(**{field.name: {} for field in fields(Effects)})
     design = pd.DataFrame({"Intercept": 1, **columns}, dtype=float)
     design.attrs = attrs
+    effects = Effects(*plan_regions(scans, design, subjects, loaded.protocols))
     findings = list(study_findings(loaded, {}, design, effects))
     json.dumps([finding.record() for finding in findings], allow_nan=False)
     return {finding.code: finding for finding in findings}

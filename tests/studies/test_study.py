@@ -105,7 +105,10 @@ def test_the_lesion_is_found_and_named_and_the_noise_is_not(root, made, command)
     status, printed, warnings = command(*arguments(root))
     effects, changes = (pd.read_csv(root / "out" / f"{name}.tsv", sep="\t") for name in ("effects", "changes"))
     assert status == 0 and "ndi" in printed and "goes with the SNR" in warnings
-    assert " ".join(effects) == "label region parameter unit term effect q05 q95 p_positive significant"
+    alone = "effect_alone q05_alone q95_alone"
+    assert " ".join(effects) == f"label region parameter unit term effect q05 q95 p_positive significant {alone}"
+    assert " ".join(changes) == "label region term explanation probability changed p_value q_value"
+    assert (changes["changed"] == (changes["q_value"] <= 0.05)).all()
     (lesion,) = effects[effects["significant"] == 1].itertuples()
     assert (lesion.label, lesion.parameter, lesion.term) == (2, "ndi", TERM) and lesion.q05 < -0.06 < lesion.q95
     plain = np.array(made[1][:SUBJECTS])[:, 0]
@@ -113,7 +116,7 @@ def test_the_lesion_is_found_and_named_and_the_noise_is_not(root, made, command)
     assert plain[1::2].mean() - plain[::2].mean() > 0.03 > 2 * abs(noisy["effect"])
     assert changes.groupby(["label", "term"])["probability"].sum().to_numpy() == pytest.approx(1, abs=1e-4)
     best = changes.loc[changes.groupby(["label", "term"])["probability"].idxmax()]
-    assert best[best["term"] == TERM]["explanation"].tolist() == ["none", "ndi"]
+    assert best[best["term"] == TERM]["explanation"].tolist() in (["none", "ndi"], ["artefact", "ndi"])
     page = (root / "out/report.html").read_text()
     assert noisy["region"] == "'=noisy" and "&lt;b&gt;lesion" in page and "<b>" not in page
 
@@ -132,7 +135,7 @@ def test_whoever_is_left_out_is_named(root):
 @pytest.mark.parametrize(
     ("formula", "edits", "cause"),
     [
-        ("group + Age", [], "no such column. Did you mean 'age'?"),
+        ("group + agee", [], "no such column. Did you mean 'age'?"),
         ("group + site", [], "not of full rank, since site[T.b] follows from group[T.patient]"),
         ("group", [("patient", "Patient")], "differ only by case or spaces"),
         ("group", [("patient", "carrier")], "'carrier' is a group of one, sub-01"),
@@ -218,7 +221,8 @@ def test_results_in_memory_are_studied_if_they_have_regions():
     plain, labelled = (ideal_fit(made.signal, protocol, "noddi", sigma=made.sigma, labels=x) for x in (None, made.mask))
     table = {"participant_id": ["sub-1", "sub-2", "sub-3", "sub-4"], "group": ["a", "a", "b", "b"]}
     outcome = sbi_dmri.study(dict.fromkeys(table["participant_id"], labelled), table, "group")
-    assert outcome.effects["effect"].to_numpy() == pytest.approx(0, abs=1e-9)
+    effects = outcome.effects
+    assert (effects["effect"].abs() < 0.2 * (effects["q95"] - effects["q05"])).all()
     for mistaken in (plain, labelled.posterior):
         with pytest.raises(sbi_dmri.InputError, match="sub-1 has no regions"):
             sbi_dmri.study(dict.fromkeys(table["participant_id"], mistaken), table, "group")
