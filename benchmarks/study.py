@@ -1,190 +1,165 @@
-"""Many simulated studies of 20 + 20 subjects, beside t-tests on the plain means of their maps.
+"""Studies of 20 + 20 subjects and 24 regions from an independent simulator, with artefacts and with real changes.
 
-Fitting thousands of subjects would take hours, so each condition has a pool of subjects, and a study draws its
-groups from pools. The studies are thus not independent: the pools hold six that share no subject.
+The studies of a condition are drawn from one pool of 80 subjects, so they overlap. Rates are in percent.
 """
 
-import json
-import pickle
-import resource
-import subprocess
-import sys
-import tempfile
-from dataclasses import replace
-from functools import cache, partial
-from pathlib import Path
+import os
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import torch
 from scipy import stats
 
-from benchmarks.common import WORK, run_parts, timed
-from benchmarks.regions import shells_of, two_shells, white_matter
-from sbi_dmri import Protocol
-from sbi_dmri.io.output.folder import write_json
-from sbi_dmri.simulators.lookup import model_type
+from benchmarks.common import run_parts
+from benchmarks.study_conditions import POOL, SEED, artefacts, change_of, cohort_of, kept, subjects
 from sbi_dmri.studies.effects import estimate
-from sbi_dmri.studies.scans import protocol_of
 from sbi_dmri.studies.sources import reduced
-from support.fitting import fit, rician
-from support.populations import CENTRES, TISSUE, separated, shared_departures, voxels
+from support.study_pools import SLOPES, prior_deviations, spliced, whole_fit
 
-SEED, GROUP, POOL, VOXELS, STUDIES = 8000, 20, 120, 200, 150
-PROTOCOLS = {"hcp": lambda: Protocol.named("hcp_1200"), "two": two_shells}
-BETWEEN = 0.4  # each parameter's deviation between subjects, over that between voxels: 0.024 for f
-CHANGES = {"f": -0.04, "ndi": -0.04, "D_a": -0.3, "D_e_perp": 0.1}
-
-
-@cache
-def pool(name, protocol_name, snr, changed=None):
-    """Subjects' region files of one region each, and their plain means. All have the same departures."""
-    path = WORK / f"study_{SEED}_{name}_{protocol_name}_{snr}_{changed}.pickle"
-    if path.exists():
-        return pickle.loads(path.read_bytes())
-    protocol, rng = PROTOCOLS[protocol_name](), np.random.default_rng([SEED, *path.name.encode()])
-    model, clean = model_type(name)(protocol), []
-    for _ in range(POOL):
-        spreads = {key: row[2] for key, row in TISSUE[name].items()} | {"sharpness": 0.06, "crossing": 0.06}
-        centre = {key: x + BETWEEN * spreads[key] * rng.normal() for key, x in CENTRES[name].items()}
-        centre |= {changed: centre[changed] + CHANGES[changed]} if changed else {}
-        tissue = voxels(model, centre, VOXELS, rng, varied=False)
-        clean.append(model.real_signal(tissue | departures_of(model)).numpy())
-    signal, labels = rician(np.concatenate(clean), 1 / snr, rng), np.repeat(np.arange(POOL) + 1, VOXELS)
-    result = fit(signal, protocol, name, sigma=1 / snr, labels=labels, repair=False)
-    path.write_bytes(pickle.dumps(subjects := separated(result)))
-    return subjects
+GROUP = 20
+STUDIES = int(os.environ.get("STUDIES", 60))
+FDR = 0.05
+FEW, FIFTH, EVERY = 3, 5, 24  # regions
+TERM = "group"
 
 
-def departures_of(model):
-    rng = np.random.default_rng(SEED)
-    return next(x for x in iter(lambda: shared_departures(model, VOXELS, rng), None) if x["departure.any"].all())
+class Trial:
+    """One study. The patients have the `condition` in so many `regions`, and are otherwise like the `background`."""
+
+    def __init__(self, setting, index, condition=None, regions=EVERY, background=None):
+        rng = np.random.default_rng([SEED, index])
+        controls, patients = rng.permutation(POOL)[: 2 * GROUP].reshape(2, -1)
+        self.is_changed = rng.permutation(EVERY) < regions
+        (sound, before), (altered, after) = subjects(*setting), subjects(*setting, condition)
+        others = subjects(*setting, background)[0]
+        scans = [sound[i] for i in controls] + [spliced(others[i], altered[i], self.is_changed) for i in patients]
+        self.truth = (after - before)[patients].mean(0) * self.is_changed[:, None]
+        true_means = before[patients] + (after - before)[patients] * self.is_changed[:, None]
+        self.t_test = stats.ttest_ind(true_means, before[controls], equal_var=False).pvalue
+
+        self.outcome = outcome = estimated(scans, setting[0])
+        self.effects = [by_term[TERM] for by_term in outcome.effects.values()]
+        self.changed = np.array(list(outcome.changed.values()))
+        self.significant = np.array(list(outcome.significant.values()))
+
+    def where_changed(self, most=FIFTH):
+        return [(self.effects[region], self.truth[region]) for region in np.flatnonzero(self.is_changed)[:most]]
 
 
-def compared(first, second):
-    """The effect of the group, whether it is significant, and the t-test's p values and differences."""
-    files, plain = zip(*first, *second, strict=True)
-    known, group = [], np.repeat([0.0, 1], [len(first), len(second)])
-    protocols = np.array([protocol_of(file.statistics, known) for file in files])
-    design = pd.DataFrame({"Intercept": 1.0, "group": group})
-    outcome = estimate([reduced(file, True, 4) for file in files], protocols, np.arange(len(files)), design, 0.05)
-    test = stats.ttest_ind(plain[len(first) :], plain[: len(first)], equal_var=False)
-    return outcome.effects[1]["group"], outcome.significant[1, "group"], test
+def estimated(scans, model):
+    """The first half of the `scans` are the controls."""
+    design = pd.DataFrame({"Intercept": 1.0, TERM: np.repeat([0.0, 1], GROUP)})
+    return estimate(scans, np.zeros(len(scans), int), np.arange(len(scans)), design, prior_deviations(model), FDR)
 
 
-def studies(first, second):
-    rng = np.random.default_rng(SEED)
-    for _ in range(STUDIES):
-        order = rng.permutation(min(len(first), len(second)))
-        yield compared([first[i] for i in order[:GROUP]], [second[i] for i in order[GROUP : 2 * GROUP]])
+def trials(setting, *arguments, **options):
+    return [Trial(setting, index, *arguments, **options) for index in range(STUDIES)]
 
 
-def excluding(outcomes):
-    """By parameter, the percentage of 90% intervals that exclude zero: ours, and the t-test's."""
-    ours, plain = zip(*(((e.q05 > 0) | (e.q95 < 0), test.pvalue < 0.1) for e, _, test in outcomes), strict=True)
-    return {"ours": 100 * np.mean(ours, 0), "t-test": 100 * np.mean(plain, 0)}
+def percent(values):
+    return 100 * np.mean(values, 0)
 
 
-def null(name):
-    pairs = {f"SNR 15 and 35, {x}": (pool(name, x, 15), pool(name, x, 35)) for x in PROTOCOLS}
-    pairs["two protocols"] = pool(name, "hcp", 35), pool(name, "two", 35)
-    pairs["alike"] = (pool(name, "hcp", 35),) * 2
-    outcomes = {condition: list(studies(*pair)) for condition, pair in pairs.items()}
-    alarms = {name: 100 * np.mean([effect.p_value < 0.05 for effect, _, _ in x]) for name, x in outcomes.items()}
-    return {name: excluding(x) | {"region changed": alarms[name]} for name, x in outcomes.items()}
-
-
-def changes(name):
-    """For each true change: how often it is found, its estimate, and how it is explained."""
-    figures, sure = {}, {protocol: [] for protocol in PROTOCOLS}
-    for protocol in PROTOCOLS:
-        controls = pool(name, protocol, 35)
-        parameters = list(controls[0][0].parameters)
-        for changed in (None, *(x for x in CHANGES if x in parameters)):
-            outcomes = list(studies(controls, pool(name, protocol, 35, changed) if changed else controls))
-            index = parameters.index(changed) if changed else "none"
-            best = [max(effect.explanations.items(), key=lambda x: x[1]) for effect, _, _ in outcomes]
-            sure[protocol] += [key == index for key, probability in best if probability >= 0.9]
-            if changed:
-                adjusted = [stats.false_discovery_control(test.pvalue) < 0.05 for _, _, test in outcomes]
-                figures[f"{protocol}, {changed}"] = excluding(outcomes) | {
-                    "significant": 100 * np.mean([significant for _, significant, _ in outcomes], 0),
-                    "significant by the t-test": 100 * np.mean(adjusted, 0),
-                    "region changed": 100 * np.mean([effect.p_value < 0.05 for effect, _, _ in outcomes]),
-                    "explanations": 100 * np.mean([list(effect.explanations.values()) for effect, _, _ in outcomes], 0),
-                    "effect": np.mean([effect.mean[index] for effect, _, _ in outcomes]),
-                    "covered": 100
-                    * np.mean([e.q05[index] <= CHANGES[changed] <= e.q95[index] for e, _, _ in outcomes]),
-                    "likeliest": 100 * np.mean([key == index for key, _ in best]),
-                }
-    return figures | {"given 90%": {protocol: [100 * np.mean(x), len(x)] for protocol, x in sure.items()}}
-
-
-def pseudo_subjects():
-    """20 + 20 scans of the real slice's white matter, each with 24 random directions of 33 in two shells.
-
-    The second group gets noise that doubles σ. Ten regions are tested, so a rate is of those, over the parameters.
-    """
-    brain, mask, white, sigma = white_matter()
-    (signal, protocol), rng, figures = shells_of(brain, (1000, 2000)), np.random.default_rng(SEED), {}
-    labels = np.zeros(white.shape, int)
-    labels[white] = 1 + 10 * np.arange(white.sum()) // white.sum()
-    for model in CENTRES:
-        groups = [], []
-        for index in range(2 * GROUP):
-            kept = [np.flatnonzero(protocol.is_b0), *(rng.permutation(s.volumes)[:24] for s in protocol.shells)]
-            kept = np.sort(np.concatenate(kept))
-            image = rician(signal[..., kept], np.sqrt(3) * sigma, rng) if index % 2 else signal[..., kept]
-            groups[index % 2].append(separated(fit(image, protocol.take(kept), model, mask=mask, labels=labels)))
-        outcomes = [compared(*([scan[region] for scan in group] for group in groups)) for region in range(10)]
-        plain = np.mean([[scan[region][1] for scan in group] for region in range(10) for group in groups], 1)
-        figures[model] = excluding(outcomes) | {
-            "effect": np.mean([effect.mean for effect, _, _ in outcomes], 0),
-            "significant": int(np.sum([significant for _, significant, _ in outcomes])),
-            "plain difference": plain[1::2].mean(0) - plain[::2].mean(0),
+def artefacts_alone(setting):
+    """Studies with any significant parameter, or any changed region; and the mean probability of `artefact`."""
+    figures = {}
+    for condition in (None, *artefacts(setting[1])):
+        studies = trials(setting, condition)
+        figures[condition or "nothing"] = {
+            "significant": percent([each.significant.any() for each in studies]),
+            "changed": percent([each.changed.any() for each in studies]),
+            "artefact": percent([each.effects[i % EVERY].explanations["artefact"] for i, each in enumerate(studies)]),
         }
     return figures
 
 
-def scale():
-    """The command on 1,000 folders of 100 regions each, which are drawn from one pool."""
-    files, rng = [file for file, _ in pool("standard", "hcp", 35)], np.random.default_rng(SEED)
-    joined = {name: np.concatenate([getattr(x, name) for x in files]) for name in vars(files[0])}
-    record = {"format_version": 1, "command": "fit", "model": "standard", "files": ["regions.npz"], "prior": {}}
-    record |= {"units": dict.fromkeys(files[0].parameters, ""), "noise": {"median_snr": 35}}
-    record |= {"free_water_diffusivity": 3, "model_options": {}}
-    with tempfile.TemporaryDirectory() as name:
-        root, names = Path(name), [f"sub-{index:04}" for index in range(1000)]
-        for subject in names:
-            chosen = rng.integers(len(files), size=100)
-            arrays = {k: x[chosen] for k, x in joined.items() if k not in ("parameters", "statistics")}
-            (root / "fits" / subject).mkdir(parents=True)
-            replace(files[0], **arrays | {"labels": np.arange(100) + 1, "names": np.arange(100).astype(str)}).write(
-                root / "fits" / subject / "regions.npz"
-            )
-            write_json(root / "fits" / subject / "run.json", record)
-        facts = {
-            "group": rng.choice(["a", "b"], 1000),
-            "age": rng.uniform(20, 80, 1000),
-            "sex": rng.choice(["F", "M"], 1000),
-        }
-        pd.DataFrame({"participant_id": names} | facts).to_csv(root / "participants.tsv", sep="\t", index=False)
-        command = [
-            sys.executable,
-            "-m",
-            "sbi_dmri",
-            "study",
-            root / "fits",
-            "--participants",
-            root / "participants.tsv",
+def coverage(setting):
+    """By parameter, of the changed regions' 90% intervals; and the intervals' median width."""
+    figures = {}
+    for condition in ("one", "two", "all", "disease"):
+        for regions in (FIFTH, EVERY):
+            pairs = [pair for index in range(STUDIES // 2) for pair in covered(setting, index, condition, regions)]
+            held, widths = zip(*pairs, strict=True)
+            figures[f"{condition}, in {regions}"] = {"covered": percent(held), "width": np.median(widths, 0)}
+    return figures
+
+
+def covered(setting, index, condition, regions):
+    trial = Trial(setting, index, condition, regions)
+    for region in np.random.default_rng(index).permutation(np.flatnonzero(trial.is_changed))[:FIFTH]:
+        interval, truth = trial.effects[region].intervals, trial.truth[region]
+        yield (interval.q05 <= truth) & (truth <= interval.q95), interval.q95 - interval.q05
+
+
+def false_discoveries(setting):
+    """The mean share of false ones among the changed regions, and among the significant parameters."""
+    figures = {}
+    for condition, background in (("loss", None), ("two", None), ("loss", "top shell −1%")):
+        studies = trials(setting, condition, FIFTH, background)
+        regions = [(each.changed & ~each.is_changed).sum() / max(each.changed.sum(), 1) for each in studies]
+        parameters = [false_share(each) for each in studies]
+        found = [each.changed[each.is_changed].mean() for each in studies]
+        name = f"{condition}, beside {background}" if background else condition
+        figures[name] = {"regions": percent(regions), "parameters": percent(parameters), "found": percent(found)}
+    return figures
+
+
+def false_share(trial):
+    signs = np.zeros_like(trial.truth)
+    for region in np.flatnonzero(trial.significant.any(1)):
+        signs[region] = np.sign(trial.effects[region].intervals.mean)
+    is_false = trial.significant & (signs * trial.truth < 1e-4)
+    return is_false.sum() / max(trial.significant.sum(), 1)
+
+
+def power(setting):
+    """For a loss of 0.04 in f or ndi. The t-tests are on the true means, at the same rate over all parameters."""
+    figures = {}
+    for regions in (FEW, EVERY):
+        studies = trials(setting, "loss", regions)
+        pairs = [pair for each in studies for pair in each.where_changed(FEW)]
+        by_t_test = [
+            stats.false_discovery_control(each.t_test, axis=None).reshape(EVERY, -1) <= FDR for each in studies
         ]
-        command += ["--formula", "group + age + sex", "--out", root / "study"]
-        seconds = timed(partial(subprocess.run, command, check=True, capture_output=True))[1]
-        scans = len(json.loads((root / "study/run.json").read_text())["scans"])
-    return {"seconds": seconds, "GB": resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20, "scans": scans}
+        figures[f"in {regions}"] = {
+            "changed": percent([each.changed[each.is_changed].mean() for each in studies]),
+            "significant": percent([each.significant[each.is_changed, 0].mean() for each in studies]),
+            "t-test": percent([x[each.is_changed, 0].mean() for x, each in zip(by_t_test, studies, strict=True)]),
+            "likeliest": percent([max(e.explanations, key=e.explanations.get) == 0 for e, _ in pairs]),
+            "covered if alone": percent([e.alone.q05[0] <= truth[0] <= e.alone.q95[0] for e, truth in pairs]),
+        }
+    return figures
+
+
+def whole_fits(setting):
+    """One study in which every scan is fitted as a user would, with σ estimated and repairs on.
+
+    The patients have a darker top shell and are smoothed, and the first few of their regions have the loss.
+    """
+    cohort = cohort_of(*setting)
+    loss = change_of(cohort, "loss") * (np.arange(EVERY) < FEW)[:, None]
+    faults = artefacts(cohort.shells)["top shell −1%"] | artefacts(cohort.shells)["smoothed"]
+
+    def fits():
+        scans = (cohort.scan(i, loss, **faults) if i >= GROUP else cohort.scan(i) for i in range(2 * GROUP))
+        return [whole_fit(cohort, scan) for scan in scans]
+
+    files, plain = zip(*kept(f"{cohort.model}_{cohort.shells}_whole", fits), strict=True)
+    outcome = estimated([reduced(file, True, SLOPES) for file in files], cohort.model)
+    t_tests = stats.ttest_ind(plain[GROUP:], plain[:GROUP], equal_var=False).pvalue
+    significant = {
+        "ours": np.array(list(outcome.significant.values())),
+        "t-test": stats.false_discovery_control(t_tests, axis=None).reshape(EVERY, -1) <= FDR,
+    }
+    changed = np.array(list(outcome.changed.values()))
+    figures = {name: {"true": x[loss != 0].sum(), "false": x[loss == 0].sum()} for name, x in significant.items()}
+    figures["changed"] = {"true": changed[:FEW].sum(), "false": changed[FEW:].sum()}
+    return figures | {"fault": outcome.scan_wide[TERM].likeliest}
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    parts = {f"{part.__name__}_{name}": partial(part, name) for part in (null, changes) for name in CENTRES}
-    run_parts(parts | {"pseudo_subjects": pseudo_subjects, "scale": scale})
+    settings = [(model, shells) for model in ("standard", "noddi") for shells in (2, 3)]
+    parts = (artefacts_alone, coverage, false_discoveries, power, whole_fits)
+    run_parts({f"{part.__name__}_{x[0]}_{x[1]}": partial(part, x) for x in settings for part in parts})
