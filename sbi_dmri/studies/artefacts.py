@@ -24,8 +24,11 @@ class Artefact:
     usual: float
     unevenness: float
     inexactness: float
-    words: tuple[str, str] | None = None
+    words: tuple[str, ...] = ()
     brings: tuple[str, ...] = ()
+
+    def described(self, size: float) -> str:
+        return self.words[int(size > 0)].format(abs(size))
 
 
 def _gain(name: str, lower: str, higher: str) -> Artefact:
@@ -56,7 +59,7 @@ _OTHERS = (
         usual=0.5,
         unevenness=0.4,
         inexactness=0.2,
-        words=("less spread between a region's voxels", "more spread between a region's voxels"),
+        words=("{:.0%} less spread between a region's voxels", "{:.0%} more spread between a region's voxels"),
         brings=("kurtosis", "anisotropy", "fanning"),
     ),
     Artefact(

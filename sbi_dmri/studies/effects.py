@@ -85,7 +85,7 @@ def estimate(
 def _significant(effects: Sequence[Effect], changed: np.ndarray, parameters: int, fdr: float) -> np.ndarray:
     """[regions, parameters]. Only those of a region that has `changed` can be."""
     false_rates = np.ones((len(effects), parameters))
-    for row in np.flatnonzero(changed):
+    for row in np.flatnonzero(changed).tolist():
         false_rates[row] = effects[row].false_rates()
     return significant_parameters(false_rates, fdr)
 

@@ -13,10 +13,12 @@ from sbi_dmri.studies.contrasts import Contrast, contrast_of
 from sbi_dmri.studies.evidence import RegionScores
 from sbi_dmri.studies.explanations import Effect
 from sbi_dmri.studies.misfits import excess_misfits, misfits_p_value
-from sbi_dmri.studies.scan_wide import MOST_REGIONS, Difference, ScanWide, infer
+from sbi_dmri.studies.scan_wide import Difference, ScanWide, infer
 from sbi_dmri.studies.scans import ScanRegions
 
-_FEWEST_DOF = 1.5  # of a protocol's own regression; with fewer, its artefacts keep their prior. Judgement
+# Both are judgement.
+_FEWEST_DOF = 1.5  # of a protocol's own regression; with fewer, its artefacts keep their prior
+_MOST_REGIONS = 64  # that the artefacts are inferred from; more add little, since their errors are correlated
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class Estimator:
         """From the term's regression in that protocol's scans alone, since its shells are its own."""
         scans = self._protocols[protocol]
         tissue = [region.amplitudes[protocol] for region in self._regions.values() if protocol in region.amplitudes]
-        tissue = tissue[:: len(tissue) // MOST_REGIONS + 1]
+        tissue = tissue[:: len(tissue) // _MOST_REGIONS + 1]
         fluid = scans.fluid()
 
         @cache
@@ -105,7 +107,7 @@ class Estimator:
             evidence = region.within_protocols(contrast, column[region.members], span, scan_wide)
         else:
             evidence = region.across_protocols(contrast)
-        places = [(index, self._scans[index].places[label]) for index in np.flatnonzero(region.members)]
+        places = [(index, self._scans[index].places[label]) for index in np.flatnonzero(region.members).tolist()]
         excess = [self._misfits[index][place] for index, place in places]
         voxels = np.array([self._scans[index].voxels[place] for index, place in places])
         return Effect(evidence, span, misfits_p_value(excess, voxels, contrast, span))
