@@ -75,7 +75,7 @@ def estimate(
             outcome.confounded.add(term)
 
     for factor, columns in design.attrs.get("factors", {}).items():
-        pairs = [*(terms[column] for column in columns), *_other_pairs(estimator, design, columns)]
+        pairs = list(_pairs_of_levels(estimator, design, columns))
         p = [_any_pair_differs(pairs, label) for label in outcome.effects]
         for label, p_value, q_value in zip(outcome.effects, p, q_values(np.array(p)), strict=True):
             outcome.factors[label, factor] = FactorTest(p_value, float(q_value), bool(q_value <= fdr))
@@ -90,14 +90,14 @@ def _significant(effects: Sequence[Effect], changed: np.ndarray, parameters: int
     return significant_parameters(false_rates, fdr)
 
 
-def _other_pairs(estimator: Estimator, design: pd.DataFrame, columns: list[str]) -> Iterator[TermEffects]:
-    """The comparisons of a factor's levels that its `columns` do not give, by taking each level as the reference."""
-    if len(columns) >= _MOST_LEVELS_PAIRED or not design[columns].isin([0, 1]).all(axis=None):
-        return
-    is_first_level = 1 - design[columns].sum(axis=1)
-    for index, column in enumerate(columns[:-1]):
-        recoded = design.assign(**{column: is_first_level})
-        yield from estimator.effects(recoded, estimator.plan(recoded)[0], columns[index + 1 :]).values()
+def _pairs_of_levels(estimator: Estimator, design: pd.DataFrame, columns: list[str]) -> Iterator[TermEffects]:
+    """However a factor's `columns` code its levels, indicators replace them, with each level as the reference."""
+    levels = np.unique(design[columns], axis=0, return_inverse=True)[1].ravel()
+    indicators = np.eye(len(columns) + 1)[levels]
+    for reference in range(len(columns) if len(columns) < _MOST_LEVELS_PAIRED else 1):
+        recoded = design.copy()
+        recoded[columns] = np.delete(indicators, reference, 1)
+        yield from estimator.effects(recoded, estimator.plan(recoded)[0], columns[reference:]).values()
 
 
 def _any_pair_differs(pairs: Sequence[TermEffects], label: int) -> float:

@@ -15,7 +15,7 @@ from itertools import compress
 import numpy as np
 
 from sbi_dmri.studies.amplitudes import SLOPE_DRAWS, ProtocolScans, RegionAmplitudes
-from sbi_dmri.studies.artefacts import unevenness
+from sbi_dmri.studies.artefacts import Artefact, unevenness
 from sbi_dmri.studies.contrasts import Contrast, shrunk_covariance
 from sbi_dmri.studies.coordinates import BETWEEN_SUBJECTS, Coordinates
 from sbi_dmri.studies.scan_wide import DRAWS, ScanWide
@@ -35,6 +35,7 @@ class Evidence:
         estimate, covariance, dof: b, and the scale matrix and degrees of freedom of its error.
         slopes: draws of J, [draws, b, coordinates].
         artefacts: draws of a, [draws, b].
+        local: artefacts that this region may have by itself, each with what its usual size adds to b.
         coordinates: those of β.
         p_values: of plain t-tests on each visible coordinate's own estimate, [draws of a, coordinates].
     """
@@ -46,6 +47,7 @@ class Evidence:
     artefacts: np.ndarray
     coordinates: Coordinates
     p_values: np.ndarray
+    local: Sequence[tuple[Artefact, np.ndarray]] = ()
 
 
 class RegionScores:
@@ -77,6 +79,8 @@ class RegionScores:
     ) -> Evidence:
         """`contrast` is that of the term's `column` x, in a design that has an intercept for each protocol.
 
+        The artefacts are over the `span` of x in the whole study.
+
         b = Σ_i a_i scores_i, so each protocol adds its slopes and artefacts times Σ_i a_i x_i. The error of b is
         measured by the scatter between subjects, and is at least what the noise gives. Two errors do not show in the
         scatter, and are added. One is the unevenness of the artefacts. The other is systematic, and cancels where the
@@ -87,6 +91,7 @@ class RegionScores:
         artefacts = np.zeros((DRAWS, len(estimate)))
         noise = np.zeros_like(scatter)
         unseen = np.zeros_like(scatter)
+        local = []
         for index, region in self.amplitudes.items():
             to_scores = self._to_scores[index]
             members = region.members[self.members]
@@ -98,6 +103,9 @@ class RegionScores:
             wide = scan_wide[index]
             signatures = region.signatures * share / span
             artefacts += wide.draws @ (to_scores @ signatures).T
+            for artefact, signature in zip(wide.artefacts, signatures.T, strict=True):
+                if artefact.is_local:
+                    local.append((artefact, artefact.usual * to_scores @ signature))
             uneven = np.tensordot(wide.squares, unevenness(signatures, wide.artefacts), 1)
             systematic = (weights @ np.sqrt(region.systematic.sizes)) ** 2 * region.systematic.mean
             unseen += to_scores @ (uneven + systematic) @ to_scores.T
@@ -107,9 +115,9 @@ class RegionScores:
         axes = _resolved_axes(slopes.mean(0))
         covariance, dof = shrunk_covariance(axes.T @ scatter @ axes, axes.T @ noise @ axes, contrast.dof)
         covariance += axes.T @ unseen @ axes
-        return Evidence(
-            estimate @ axes, covariance, dof, axes.T @ slopes, artefacts @ axes, self._coordinates, p_values
-        )
+        local = [(artefact, signature @ axes) for artefact, signature in local]
+        slopes, artefacts = axes.T @ slopes, artefacts @ axes
+        return Evidence(estimate @ axes, covariance, dof, slopes, artefacts, self._coordinates, p_values, local)
 
     def across_protocols(self, contrast: Contrast) -> Evidence:
         """b is from the posterior means, so J is the identity. Those posteriors already allow for artefacts.

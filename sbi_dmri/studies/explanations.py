@@ -9,6 +9,7 @@ of a change says nothing about its part along a ridge.
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -27,6 +28,8 @@ RIDGE_WIDTH = 0.4
 _FREE_SIZES = {RIDGE_WIDTH: 0.9, 3 * RIDGE_WIDTH: 0.1}  # for the intervals, each with its probability
 _SLABS = {0.15: 1 / 3, 0.4: 1 / 3, 1: 1 / 3}  # for the explanations
 _PRIOR = {NONE: 0.5, "one": 0.35, "two": 0.1, "all": 0.05}  # by how many parameters change
+_LOCAL_PRIOR = 0.03  # beside those, that one shell has another gain in this region alone
+_LOCAL_SIZES = {1.0: 0.6, 3.0: 0.4}  # of that gain, in its usual size
 _HIDDEN_SLAB = 0.3  # of the hidden coordinates, which may change under every hypothesis
 _SPIKE = 0.06  # how far the other parameters change, as a share of the slab
 _SAME_DIRECTION = 0.995  # the cosine above which the changes of two parameters are one hypothesis
@@ -49,6 +52,14 @@ class Intervals:
     def of(cls, posterior: NormalMixture) -> "Intervals":
         q05, q95 = posterior.quantiles(_LEVELS)
         return cls(posterior.mean(), q05, q95, posterior.mass_above_zero())
+
+
+class _Probabilities(NamedTuple):
+    """Of each change, of each local artefact, and of neither. The last axis is the draws of the scans' artefacts."""
+
+    changes: np.ndarray
+    local: np.ndarray
+    unchanged: np.ndarray
 
 
 class Effect:
@@ -79,6 +90,7 @@ class Effect:
 
         step = max(len(estimates) // _ARTEFACT_DRAWS, 1)
         self._slopes = whitening @ visible
+        self._local = [(artefact, whitening @ signature) for artefact, signature in evidence.local]
         self._estimates = estimates[step // 2 :: step].copy()
         self._artefact_shows = np.linalg.norm(artefacts[step // 2 :: step], axis=1) > 1
 
@@ -107,15 +119,15 @@ class Effect:
     def explanations(self) -> dict[int | str, float]:
         """The probability of each parameter alone, by its index, and then of `SEVERAL`, `ARTEFACT` and `NONE`.
 
-        `ARTEFACT` is that no parameter changed, while the artefacts amount to a standard error or more. Evidence of
-        voxels that the model cannot explain counts for `SEVERAL`.
+        `ARTEFACT` is that no parameter changed, while the region has an artefact of its own, or those of the scans
+        amount to a standard error or more. Evidence of voxels that the model cannot explain counts for `SEVERAL`.
         """
         singles = self._hypotheses.singles
-        *of_changes, unchanged = self._probabilities
-        changes = np.mean(of_changes, 1)
+        of_changes, of_local, unchanged = self._probabilities
+        changes = of_changes.mean(1)
         explanations: dict[int | str, float] = dict(zip(singles, changes, strict=False))
         explanations[SEVERAL] = changes[len(singles) :].sum()
-        explanations[ARTEFACT] = np.mean(unchanged * self._artefact_shows)
+        explanations[ARTEFACT] = np.mean(unchanged * self._artefact_shows + of_local.sum(0))
         explanations[NONE] = np.mean(unchanged * ~self._artefact_shows)
         explanations = {key: float(self._not_misfits * share) for key, share in explanations.items()}
         explanations[SEVERAL] += 1 - self._not_misfits
@@ -126,29 +138,45 @@ class Effect:
         """Those that could have changed alone, from the least probable to the most."""
         return sorted(self._hypotheses.singles, key=self.explanations.__getitem__)
 
-    def false_rates(self) -> np.ndarray:
-        """For each parameter: the chance that it takes no part in a change, plus the two-sided tail beyond 0.
+    def local_artefact(self) -> tuple[float, str]:
+        """The probability that the region has an artefact of its own, and the likeliest, at its best-fitting size."""
+        probabilities = self._probabilities.local.mean(1)
+        if not len(probabilities):
+            return 0, ""
+        artefact, signature = self._local[probabilities.argmax()]
+        size = self._estimates.mean(0) @ signature / max(signature @ signature, 1e-30)
+        return float(probabilities.sum()), artefact.described(artefact.usual * size)
 
-        It is 1 where the interval holds 0.
+    def false_rates(self) -> np.ndarray:
+        """For each parameter, the chance that it would be reported falsely. It is 1 where the interval holds 0.
+
+        It sums the chance of a local artefact, that the parameter takes no part in the change, and the two-sided tail p
+        of its posterior beyond 0. A spike can hide a small but certain change beside a large one. So the odds of taking
+        no part are capped at −e p ln p, which is how Sellke, Bayarri and Berger (2001) calibrate a p value.
         """
-        of_changes = self._probabilities[:-1]
-        takes_part = of_changes.mean(1) @ self._hypotheses.moved / max(of_changes.mean(1).sum(), 1e-300)
+        changes, local = self._probabilities.changes.mean(1), self._probabilities.local.mean(1).sum()
+        total = max(changes.sum() + local, 1e-300)
         intervals = self.intervals
-        wrong_sign = np.minimum(intervals.p_positive, 1 - intervals.p_positive)
+        tail = 2 * np.minimum(intervals.p_positive, 1 - intervals.p_positive)
+        odds = np.e * special.entr(tail)
+        takes_no_part = np.minimum(changes @ ~self._hypotheses.moved / total, odds / (1 + odds))
         is_clear = (intervals.q05 > 0) | (intervals.q95 < 0)
-        return np.where(is_clear, (1 - takes_part + 2 * wrong_sign).clip(0, 1), 1)
+        return np.where(is_clear, (local / total + takes_no_part + tail).clip(0, 1), 1)
 
     @cached_property
     def _hypotheses(self) -> "_Hypotheses":
         return _Hypotheses.of(self._coordinates)
 
     @cached_property
-    def _probabilities(self) -> np.ndarray:
-        """Of each hypothesis and last of no change, [hypotheses, draws of the artefacts]."""
-        log_evidence = [self._model(slab, _SLABS).log_evidence for slab in self._hypotheses.covariances]
-        log_evidence.append(self._model(0 * self._hypotheses.covariances[0], {0: 1}).log_evidence)
-        log_prior = np.log([*self._hypotheses.prior, _PRIOR[NONE]])
-        return special.softmax(log_evidence + log_prior[:, None], 0)
+    def _probabilities(self) -> _Probabilities:
+        hypotheses = self._hypotheses
+        models = [self._model(slab, _SLABS) for slab in hypotheses.covariances]
+        for _, signature in self._local:
+            models.append(LinearModel(self._estimates, signature[None, :, None], self._dof, np.eye(1), _LOCAL_SIZES))
+        models.append(self._model(0 * hypotheses.covariances[0], {0: 1}))
+        prior = [*hypotheses.prior, *(_LOCAL_PRIOR / len(self._local) for _ in self._local), _PRIOR[NONE]]
+        shares = special.softmax([model.log_evidence for model in models] + np.log(prior)[:, None], 0)
+        return _Probabilities(shares[: len(hypotheses.prior)], shares[len(hypotheses.prior) : -1], shares[-1])
 
     def _model(self, covariance: np.ndarray, sizes: dict[float, float]) -> LinearModel:
         return LinearModel(self._estimates, self._slopes, self._dof, covariance, sizes)

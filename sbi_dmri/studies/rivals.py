@@ -22,9 +22,7 @@ _SHAPES = {1: "linear", -0.5: "planar", 0: "spherical"}
 
 
 def rival_findings(effects: Effects, loaded: Loaded) -> Iterator[Finding]:
-    if old := [
-        source.name for source, scan in zip(loaded.sources, loaded.scans, strict=True) if not scan.sensitivities.any()
-    ]:
+    if old := [source.name for source in compress(loaded.sources, (not x.has_sensitivities for x in loaded.scans))]:
         message = (
             f"Release 0.2 fitted {listed(old)}, and did not record how noise, blur and spread act on their regions. So "
             "a difference in blur may pass for an effect. To allow for it, fit them again with --overwrite."
@@ -35,17 +33,31 @@ def rival_findings(effects: Effects, loaded: Loaded) -> Iterator[Finding]:
 
 
 def _artefacts(effects: Effects, names: Mapping[int, str]) -> Iterator[Finding]:
+    """For each term, one finding on those of whole scans, and one on those that a changed region may have by itself."""
     for term, scan_wide in effects.scan_wide.items():
-        explanations = {names[label]: by_term[term].explanations for label, by_term in effects.effects.items()}
-        regions = [name for name, p in explanations.items() if p[NONE] < _DIFFERS and p[ARTEFACT] >= _RIVAL_PROBABILITY]
-        if regions:
+        shared, own = [], {}
+        for label, by_term in effects.effects.items():
+            explanations = by_term[term].explanations
+            of_own, fault = by_term[term].local_artefact()
+            if effects.changed[label, term] and of_own >= _RIVAL_PROBABILITY:
+                own[names[label]] = fault
+            elif explanations[NONE] < _DIFFERS and explanations[ARTEFACT] - of_own >= _RIVAL_PROBABILITY:
+                shared.append(names[label])
+        if shared:
             fault = scan_wide.likeliest
             message = (
-                f"{term} may go with an artefact of the scans, which shows in {listed(regions)}. Where it is high, "
-                f"{fault} would give {'' if scan_wide.is_enough else 'much of '}this effect. That is allowed for, so a "
-                "change of all tissue that looks the same would be missed. Compare scanners, motion and preprocessing."
+                f"What goes with {term} in {listed(shared)} may be an artefact of whole scans: {fault} would give "
+                f"{'' if scan_wide.is_enough else 'much of '}this effect. That is allowed for, so a change of all "
+                "tissue that looks the same may be missed. Compare scanners, motion and preprocessing."
             )
-            yield Finding("artefact_possible", message, {"term": term, "regions": regions, "fault": fault})
+            yield Finding("artefact_possible", message, {"term": term, "regions": shared, "fault": fault})
+        if own:
+            region, fault = next(iter(own.items()))
+            message = (
+                f"What goes with {term} in {listed(list(own))} may be a local artefact: in {region}, {fault} would "
+                "give this effect. The intervals do not allow for that. Look for slices that dropped out."
+            )
+            yield Finding("local_artefact_possible", message, {"term": term, "faults": own})
 
 
 def _explanations_undecided(effects: Effects, loaded: Loaded) -> Iterator[Finding]:

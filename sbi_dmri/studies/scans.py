@@ -39,6 +39,11 @@ class ScanRegions:
         degrees = self.statistics[:, 0]
         return self.statistics[degrees == 0, 1:]
 
+    @property
+    def has_sensitivities(self) -> bool:
+        """Files of release 0.2 have none, and do not count the voxels that were left out."""
+        return bool(self.sensitivities.any())
+
     def is_misfit(self, label: int) -> bool:
         return label in self.places and bool(self.misfit[self.places[label]])
 

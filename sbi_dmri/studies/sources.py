@@ -5,7 +5,7 @@ import re
 import zipfile
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -118,6 +118,8 @@ def load(sources: Sequence[Source]) -> Loaded:
                     "all with one atlas and one table of names."
                 )
         scans.append(reduced(stored, source.name in with_covariances, slopes_per_scan))
+    if not all(scan.has_sensitivities for scan in scans):  # counts that only some scans have would differ by release
+        scans = [replace(scan, sizes=scan.voxels, unexplained=0 * scan.unexplained) for scan in scans]
     return Loaded(sources, scans, protocols.indices, names, parameters, list(protocols.findings(scan_names)))
 
 

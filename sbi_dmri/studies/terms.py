@@ -67,7 +67,9 @@ class Estimator:
         """From the comparison of the `whole` study, and that of each region."""
         column = whole.design[:, term + 1]
         scan_wide = [self._scan_wide(protocol, whole, term) for protocol in range(len(self._protocols))]
-        effects = {label: self._effect(label, each, column, scan_wide) for label, each in comparisons.items()}
+        effects = {
+            label: self._effect(label, each, column, whole.span, scan_wide) for label, each in comparisons.items()
+        }
         weightiest = np.bincount(self._protocol_of, whole.contrast.weights * column).argmax()
         is_confounded = not all(each.within_protocols for each in comparisons.values())
         return TermEffects(effects, scan_wide[weightiest] if whole.within_protocols else None, is_confounded)
@@ -100,11 +102,13 @@ class Estimator:
         differences = map(difference, [*tissue, fluid] if fluid else tissue)
         return infer([each for each in differences if each], scans.artefacts)
 
-    def _effect(self, label: int, comparison: Comparison, column: np.ndarray, scan_wide: Sequence[ScanWide]) -> Effect:
+    def _effect(
+        self, label: int, comparison: Comparison, column: np.ndarray, whole_span: float, scan_wide: Sequence[ScanWide]
+    ) -> Effect:
         region = self._regions[label]
         contrast, span = comparison.contrast, comparison.span
         if comparison.within_protocols:
-            evidence = region.within_protocols(contrast, column[region.members], span, scan_wide)
+            evidence = region.within_protocols(contrast, column[region.members], whole_span, scan_wide)
         else:
             evidence = region.across_protocols(contrast)
         places = [(index, self._scans[index].places[label]) for index in np.flatnonzero(region.members).tolist()]

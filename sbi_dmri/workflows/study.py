@@ -105,7 +105,7 @@ def _participants(participants: Any, findings: list[Finding]) -> tuple[Table, li
     frame = pd.DataFrame(participants)
     frame = frame.reset_index() if frame.index.name == "participant_id" else frame
     cells = frame.astype(object).where(frame.notna(), "").map(str).to_numpy().tolist()
-    return table_of("The table of participants", list(map(str, frame.columns)), cells), []
+    return table_of("the table of participants", list(map(str, frame.columns)), cells), []
 
 
 def _in_memory(identifier: str, result: "Result") -> Source:

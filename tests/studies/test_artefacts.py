@@ -1,5 +1,6 @@
-"""Studies of subjects from the independent simulator, whose groups differ in an artefact, in their tissue, or in both."""
+"""Studies of subjects from the independent simulator, whose groups differ in an artefact, in tissue, or in both."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from sbi_dmri.studies.artefacts import artefacts_of, signatures
 from sbi_dmri.studies.effects import estimate
 from sbi_dmri.studies.misfits import excess_misfits
 from sbi_dmri.studies.rivals import rival_findings
@@ -36,11 +38,13 @@ def scanned():
     return under
 
 
-def studied(*groups, protocols=None):
-    """Each group after the first has a term."""
+def studied(*groups, protocols=None, reference=0):
+    """Each group after the first has a term, in which the first has the value `reference`."""
     scans = [scan for group in groups for scan in group]
     levels = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-    design = pd.DataFrame({"Intercept": 1.0} | {f"g{i}": 1.0 * (levels == i) for i in range(1, len(groups))})
+    design = pd.DataFrame(
+        {"Intercept": 1.0} | {f"g{i}": (levels == i) + 1.0 * reference * (levels == 0) for i in range(1, len(groups))}
+    )
     design.attrs["factors"] = {"g": list(design.columns[1:])} if len(groups) > 2 else {}
     protocols = np.zeros(len(scans), int) if protocols is None else protocols
     return estimate(scans, protocols, np.arange(len(scans)), design, prior_deviations("noddi"), 0.05)
@@ -58,7 +62,7 @@ def findings(outcome, scans):
     [
         ({"gains": (1, 1, 0.98)}, "a shell at b = 3000", -0.02, "a shell at b = 3000 that is"),
         ({"immobile": 0.04}, "immobile", 0.04, "more immobile water"),
-        ({"sigma_factor": 1.25}, "sigma", np.log(1.25), "too high"),
+        ({"sigma_factor": 1.4}, "sigma", np.log(1.4), "too high"),
         ({"smoothing": 0.6}, "blur", 0.3, "more blur"),
     ],
 )
@@ -90,6 +94,31 @@ def test_a_loss_in_all_regions_is_not_taken_for_an_artefact(scanned):
     assert all(significant[0] for significant in outcome.significant.values())
 
 
+def test_a_darker_shell_in_a_few_regions_is_named_and_no_parameter_is(scanned):
+    patients = [spliced(*each, FIRST_TWO) for each in zip(scanned(), scanned(gains=(1, 1, 0.94)), strict=True)]
+    outcome = studied(scanned(noise_seed=0), patients)
+    assert not any(significant.any() for significant in outcome.significant.values())
+    faults = findings(outcome, patients)["local_artefact_possible"].figures["faults"]
+    assert set(faults) <= {"region1", "region2"}
+    # In noddi's three parameters, a brighter low shell can do the same.
+    assert all(re.search(r"3000 that is [4-7].\d% darker|1000 that is [1-3].\d% brighter", x) for x in faults.values())
+
+
+@pytest.mark.parametrize(("b_values", "tolerance"), [((1000,), 0.3), ((1000, 2000), 0.12), ((1000, 2000, 3000), 0.05)])
+def test_the_signature_of_wrong_b_values_is_that_of_a_stick_and_a_ball(b_values, tolerance):
+    def amplitudes(b):
+        cosine = np.linspace(0, 1, 2001)[1::2, None]
+        signal = (np.exp(-2e-3 * b * cosine**2) + np.exp(-1e-3 * b)) / 2
+        return np.concatenate([signal.mean(0), (signal * (3 * cosine**2 - 1)).mean(0)])
+
+    b = np.array(b_values, float)
+    statistics = np.array([[degree, each, 1, np.nan, np.nan, np.nan, 30] for degree in (0, 2) for each in b])
+    true = (amplitudes(1.001 * b) - amplitudes(b)) / 0.001
+    found = signatures(statistics, amplitudes(b), np.zeros((4, len(true))), 1)
+    index = [artefact.name for artefact in artefacts_of(statistics)].index("b")
+    assert np.linalg.norm(found[:, index] - true) < tolerance * np.linalg.norm(true)
+
+
 def test_each_protocol_has_artefacts_of_its_own(scanned):
     """Only the patients of the second have a darker shell. Each half of the subjects is on one protocol."""
     half = SUBJECTS // 2
@@ -99,10 +128,10 @@ def test_each_protocol_has_artefacts_of_its_own(scanned):
     assert np.mean([by_term["g1"].explanations["artefact"] for by_term in outcome.effects.values()]) > 0.5
 
 
-def test_the_overall_test_of_a_factor_does_not_depend_on_its_reference(scanned):
+def test_the_overall_test_of_a_factor_depends_on_neither_its_reference_nor_its_coding(scanned):
     patients = [spliced(*each, FIRST_TWO) for each in zip(scanned(), scanned(LOSS), strict=True)]
     groups = scanned(noise_seed=0), scanned(), patients
-    first, second = (studied(*order).factors for order in (groups, groups[::-1]))
+    first, second = studied(*groups).factors, studied(*groups[::-1], reference=-1).factors
     assert [test.changed for test in first.values()] == FIRST_TWO.tolist()
     log_p = [[np.log(test.p_value) for test in tests.values()] for tests in (first, second)]
     assert log_p[0] == pytest.approx(log_p[1], rel=0.1, abs=0.2)
@@ -147,3 +176,12 @@ def test_the_fluid_tells_a_wrong_noise_level_where_one_region_cannot(scanned):
 def test_files_without_sensitivities_are_named(scanned):
     old = [replace(scan, sensitivities=0 * scan.sensitivities) for scan in scanned()]
     assert "scan0" in findings(studied(scanned(noise_seed=0), old), old)["sensitivities_missing"].message
+
+
+def test_an_artefact_along_a_covariate_is_taken_out_of_a_region_that_only_the_young_have(scanned):
+    gains = 1, 0.98, 0.96, 0.94
+    scans = [scan for gain in gains for scan in scanned(gains=(1, 1, gain))[:5]]
+    scans[10:] = [replace(scan, places={k: v for k, v in scan.places.items() if k != 1}) for scan in scans[10:]]
+    design = pd.DataFrame({"Intercept": 1.0, "age": np.repeat([20.0, 40, 60, 80], 5)})
+    outcome = estimate(scans, np.zeros(20, int), np.arange(20), design, prior_deviations("noddi"), 0.05)
+    assert np.abs(20 * outcome.effects[1]["age"].intervals.mean).max() < 0.006

@@ -62,3 +62,7 @@ def test_one_of_three_fractions_grows_at_the_cost_of_the_others_in_proportion():
     coordinates = Coordinates(np.array([[1.0, 0], [0, 1], [-1, -1]]), values=np.array([0.2, 0.6, 0.2]))
     assert coordinates.independent == [0, 1]
     assert coordinates.gradients @ coordinates.directions[0] == pytest.approx([0.8, -0.6, -0.2])
+
+
+def test_a_small_but_certain_change_is_reported_beside_a_large_one():
+    assert (effect_of([np.eye(3)], [1, 0.05, 0], 0.01).false_rates() < 0.01).tolist() == [True, True, False]

@@ -165,6 +165,19 @@ def test_folders_of_the_first_release_are_told_how_to_get_posteriors(root, refus
     assert "with --labels ATLAS and --overwrite" in refused(*arguments(root))
 
 
+def test_files_of_two_releases_make_no_lesion(root):
+    """All scans have the same unexplained voxels, but the controls' files do not say so."""
+    for index, path in enumerate(sorted(root.glob("fits/*/regions.npz"))):
+        with np.load(path) as stored:
+            arrays = dict(stored) | {"unexplained": np.array([0.2, 0]), "voxels": np.array([120, 150])}
+        lacking = () if IS_PATIENT[index] else ("sizes", "unexplained", "sensitivities", "fluid")
+        np.savez(path, **{name: x for name, x in arrays.items() if name not in lacking})
+    outcome = sbi_dmri.study(root / "fits", root / "participants.tsv", "group")
+    assert outcome.changes.query("changed == 1")["label"].unique().tolist() == [2]
+    codes = {finding.code for finding in outcome.findings}
+    assert "sensitivities_missing" in codes and not codes & {"term_follows_size", "term_follows_voxels_left_out"}
+
+
 def test_a_copied_session_adds_nothing_and_its_table_is_read(root):
     once = sbi_dmri.study(root / "fits", root / "participants.tsv", "group").effects
     for folder in sorted((root / "fits").iterdir()):
