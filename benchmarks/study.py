@@ -18,7 +18,7 @@ from sbi_dmri.studies.sources import reduced
 from support.study_pools import SLOPES, prior_deviations, spliced, whole_fit
 
 GROUP = 20
-STUDIES = int(os.environ.get("STUDIES", 60))
+STUDIES = int(os.environ.get("STUDIES", 50))
 FDR = 0.05
 FEW, FIFTH, EVERY = 3, 5, 24  # regions
 TERM = "group"
@@ -142,7 +142,9 @@ def whole_fits(setting):
     faults = artefacts(cohort.shells)["top shell −1%"] | artefacts(cohort.shells)["smoothed"]
 
     def fits():
-        scans = (cohort.scan(i, loss, **faults) if i >= GROUP else cohort.scan(i) for i in range(2 * GROUP))
+        scans = (
+            cohort.scan(POOL + i, loss, **faults) if i >= GROUP else cohort.scan(POOL + i) for i in range(2 * GROUP)
+        )
         return [whole_fit(cohort, scan) for scan in scans]
 
     files, plain = zip(*kept(f"{cohort.model}_{cohort.shells}_whole", fits), strict=True)

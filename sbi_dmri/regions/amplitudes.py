@@ -74,7 +74,7 @@ class Amplitudes:
         return len(self.degree)
 
     def under(self, noise: Noise) -> "Amplitudes":
-        """The same statistics, for a scan with another scatter."""
+        """The same statistics, for a signal with another noise."""
         other = copy.copy(self)
         other.noise = noise
         return other

@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sbi_dmri.regions.floor import without_floor
 from sbi_dmri.regions.observation import Observer
 from sbi_dmri.scan.fluid import NEARLY_PURE_FLUID
 from sbi_dmri.scan.placement import Placement
+from sbi_dmri.simulators.noise import Noise
 
 # All are judgement.
 _VARIANCE = 0.2  # of the filter along each axis, in squared voxels
@@ -28,22 +30,13 @@ def sensitivities(observer: Observer, placement: Placement, rows: np.ndarray, by
     signal, sigma = observer.inputs(rows)
     sigma = sigma[:, :1]
 
-    def mean(signal: Tensor, sigma: Tensor, scatter: float = 1) -> Tensor:
+    def mean(sigma: Tensor, scatter: float = 1) -> Tensor:
         noise = replace(observer.noise, scatter=observer.noise.scatter * scatter)
         return observer.amplitudes.under(noise)(signal, sigma).mean(0)
 
-    as_it_is = mean(signal, sigma)
-    by_sigma = (mean(signal, sigma * np.exp(_STEP / 2)) - mean(signal, sigma * np.exp(-_STEP / 2))) / _STEP
-    by_scatter = (as_it_is - mean(signal, sigma, np.exp(-_STEP))) / _STEP
-
-    # A filter of the variance v turns S into about S + v∇²S/2. That lowers the noise's scatter, and leaves its floor.
-    neighbours = _neighbours(placement, rows)
-    laplacian = sum(observer.inputs(side)[0] - signal for side in neighbours)
-    weight = _VARIANCE / 2
-    count = (neighbours != rows).sum(0)
-    scatter = np.sqrt(np.mean((1 - weight * count) ** 2 + count * weight**2))
-    by_smoothing = (mean(signal + weight * laplacian, sigma, round(scatter, 1)) - as_it_is) / _VARIANCE
-    return torch.stack([by_sigma, by_scatter, by_smoothing, by_spread]).numpy()
+    by_sigma = (mean(sigma * np.exp(_STEP / 2)) - mean(sigma * np.exp(-_STEP / 2))) / _STEP
+    by_scatter = (mean(sigma) - mean(sigma, np.exp(-_STEP))) / _STEP
+    return torch.stack([by_sigma, by_scatter, _by_blur(observer, placement, rows), by_spread]).numpy()
 
 
 def fluid(observer: Observer, placement: Placement) -> np.ndarray:
@@ -55,6 +48,29 @@ def fluid(observer: Observer, placement: Placement) -> np.ndarray:
         return np.full((5, amplitudes.shape[1]), np.nan, np.float32)
     mean = amplitudes[is_pure].mean(0)
     return np.vstack([mean.numpy(), sensitivities(observer, placement, rows[is_pure], torch.zeros_like(mean))])
+
+
+def _by_blur(observer: Observer, placement: Placement, rows: np.ndarray) -> Tensor:
+    """A filter of the variance v, in squared voxels, turns S into about S + v∇²S/2, and lowers the noise's scatter.
+
+    The floor is taken out first, since taking it out of a signal with little scatter is unstable.
+    """
+
+    def corrected(rows: np.ndarray) -> Tensor:
+        signal, sigma = observer.inputs(rows)
+        return without_floor(signal, sigma[:, :1], observer.noise)
+
+    def mean(signal: Tensor, scatter: float) -> Tensor:
+        noise = Noise("gaussian", scatter=observer.noise.scatter * scatter)
+        return observer.amplitudes.under(noise)(signal, observer.inputs(rows)[1][:, :1]).mean(0)
+
+    signal = corrected(rows)
+    neighbours = _neighbours(placement, rows)
+    laplacian = sum(corrected(side) - signal for side in neighbours)
+    weight = _VARIANCE / 2
+    count = (neighbours != rows).sum(0)
+    scatter = np.sqrt(np.mean((1 - weight * count) ** 2 + count * weight**2))
+    return (mean(signal + weight * laplacian, scatter) - mean(signal, 1)) / _VARIANCE
 
 
 def _neighbours(placement: Placement, rows: np.ndarray) -> np.ndarray:

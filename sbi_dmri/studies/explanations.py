@@ -28,7 +28,7 @@ RIDGE_WIDTH = 0.4
 _FREE_SIZES = {RIDGE_WIDTH: 0.9, 3 * RIDGE_WIDTH: 0.1}  # for the intervals, each with its probability
 _SLABS = {0.15: 1 / 3, 0.4: 1 / 3, 1: 1 / 3}  # for the explanations
 _PRIOR = {NONE: 0.5, "one": 0.35, "two": 0.1, "all": 0.05}  # by how many parameters change
-_LOCAL_PRIOR = 0.03  # beside those, that one shell has another gain in this region alone
+_LOCAL_PRIOR = 0.01  # beside those, that a given shell has another gain in this region alone
 _LOCAL_SIZES = {1.0: 0.6, 3.0: 0.4}  # of that gain, in its usual size
 _HIDDEN_SLAB = 0.3  # of the hidden coordinates, which may change under every hypothesis
 _SPIKE = 0.06  # how far the other parameters change, as a share of the slab
@@ -174,7 +174,7 @@ class Effect:
         for _, signature in self._local:
             models.append(LinearModel(self._estimates, signature[None, :, None], self._dof, np.eye(1), _LOCAL_SIZES))
         models.append(self._model(0 * hypotheses.covariances[0], {0: 1}))
-        prior = [*hypotheses.prior, *(_LOCAL_PRIOR / len(self._local) for _ in self._local), _PRIOR[NONE]]
+        prior = [*hypotheses.prior, *[_LOCAL_PRIOR] * len(self._local), _PRIOR[NONE]]
         shares = special.softmax([model.log_evidence for model in models] + np.log(prior)[:, None], 0)
         return _Probabilities(shares[: len(hypotheses.prior)], shares[len(hypotheses.prior) : -1], shares[-1])
 
