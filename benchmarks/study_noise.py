@@ -127,7 +127,8 @@ def pseudo_subjects():
 def pig_cord(model):
     """Halves of eleven scans of one fixed cord, drawn by lot; and the first five against the last six.
 
-    Their timings are left out, so that they count as one protocol. Δ grows by 45% from the first scan to the last.
+    Δ grows by 45% from the first scan to the last, and is not given. Each scan needs a network of its own. Those are
+    trained only briefly, since a study reads a region's amplitudes and not its maps.
     """
     folder, rng = DATA / "pig_cord_repeats", np.random.default_rng(SEED)
     fits = WORK / f"study_noise_pig_cord_{model}"
@@ -136,7 +137,7 @@ def pig_cord(model):
     for name, image in zip(names, images, strict=True):
         if not (fits / name).exists():
             options = "--mask", folder / "mask.nii.gz", "--labels", folder / "atlas.nii.gz", "--no-report"
-            command = "fit", image, "--model", model, *options, "--out", fits / name
+            command = "fit", image, "--model", model, "--train-steps", "400", *options, "--out", fits / name
             subprocess.run([sys.executable, "-m", "sbi_dmri", *command], check=True, capture_output=True)
 
     def found(order):

@@ -165,6 +165,20 @@ def test_folders_of_the_first_release_are_told_how_to_get_posteriors(root, refus
     assert "with --labels ATLAS and --overwrite" in refused(*arguments(root))
 
 
+def test_a_damaged_sidecar_is_named_and_does_not_stop_the_study(root):
+    (root / "participants.json").write_text("{'group':")
+    outcome = sbi_dmri.study(root / "fits", root / "participants.tsv", "group")
+    assert any("participants.json: it is not valid JSON" in warning for warning in outcome.warnings)
+
+
+def test_a_factor_gets_its_overall_test_in_the_table_and_the_report(root, command):
+    edit(root, *((f"sub-{index:02}\tcontrol", f"sub-{index:02}\tcarrier") for index in range(0, SUBJECTS, 4)))
+    assert "The levels of group differ in" in command(*arguments(root, "group"))[1]
+    factors = pd.read_csv(root / "out/factors.tsv", sep="\t").set_index("label")
+    assert factors.loc[2, ["factor", "changed"]].tolist() == ["group", 1]
+    assert "group: do any of its levels differ?" in (root / "out/report.html").read_text()
+
+
 def test_files_of_two_releases_make_no_lesion(root):
     """All scans have the same unexplained voxels, but the controls' files do not say so."""
     for index, path in enumerate(sorted(root.glob("fits/*/regions.npz"))):

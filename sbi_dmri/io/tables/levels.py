@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from sbi_dmri.errors import InputError
+from sbi_dmri.findings import Finding
 from sbi_dmri.io.tables.text import read_json_object
 
 # BIDS, "Participants file": each may be written in any case, or as its first letter.
@@ -13,9 +15,16 @@ _HANDS = ("ambidextrous", "left", "right")
 _STANDARD_LEVELS = {"sex": _SEXES, "gender": _SEXES, "handedness": _HANDS, "hand": _HANDS}
 
 
-def declared_levels(sidecars: Sequence[Path], columns: Sequence[str]) -> dict[str, list[str]]:
+def declared_levels(sidecars: Sequence[Path], columns: Sequence[str], findings: list[Finding]) -> dict[str, list[str]]:
     """The `Levels` of those columns that have any. A later sidecar overrides an earlier one; none need exist."""
-    entries = {name: entry for path in sidecars if path.is_file() for name, entry in read_json_object(path).items()}
+    entries = {}
+    for path in filter(Path.is_file, sidecars):
+        try:
+            entries |= read_json_object(path)
+        except InputError as error:  # the table can be used without it
+            finding = Finding("sidecar_unread", f"{error} Its Levels were not used.", {"file": str(path)})
+            if finding not in findings:  # every subject's table may inherit it
+                findings.append(finding)
     in_any_case = {_folded(name): entry for name, entry in entries.items() if name not in columns}
     declared = {}
     for column in columns:

@@ -53,7 +53,8 @@ def read_participants(path: Path, findings: list[Finding], subject: str | None =
         if start is not None and (len(lines[start]) > 1 or subject is not None):
             table = table_of(str(path), lines[start], lines[start + 1 :], subject)
             inherited = [] if subject is None else [path.parent.parent / "sessions.json"]
-            return replace(table, levels=declared_levels([*inherited, path.with_suffix(".json")], table.columns))
+            sidecars = [*inherited, path.with_suffix(".json")]
+            return replace(table, levels=declared_levels(sidecars, table.columns, findings))
     raise InputError(
         f"{path}: no line names the column {key} and another. Give a heading, and separate the columns by tabs, "
         "semicolons or commas."
