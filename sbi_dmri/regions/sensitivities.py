@@ -53,23 +53,25 @@ def fluid(observer: Observer, placement: Placement) -> np.ndarray:
 def _by_blur(observer: Observer, placement: Placement, rows: np.ndarray) -> Tensor:
     """A filter of the variance v, in squared voxels, turns S into about S + v∇²S/2, and lowers the noise's scatter.
 
-    The floor is taken out first, since taking it out of a signal with little scatter is unstable.
+    It mixes magnitudes, floor and all. But taking the floor out of a signal with hardly any scatter is unstable, so in
+    a denoised scan that is done first.
     """
 
-    def corrected(rows: np.ndarray) -> Tensor:
+    def read(rows: np.ndarray) -> Tensor:
         signal, sigma = observer.inputs(rows)
-        return without_floor(signal, sigma[:, :1], observer.noise)
+        return without_floor(signal, sigma[:, :1], observer.noise) if observer.denoised else signal
 
     def mean(signal: Tensor, scatter: float) -> Tensor:
-        noise = Noise("gaussian", scatter=observer.noise.scatter * scatter)
-        return observer.amplitudes.under(noise)(signal, observer.inputs(rows)[1][:, :1]).mean(0)
+        noise = Noise("gaussian") if observer.denoised else observer.noise
+        amplitudes = observer.amplitudes.under(replace(noise, scatter=observer.noise.scatter * scatter))
+        return amplitudes(signal, observer.inputs(rows)[1][:, :1]).mean(0)
 
-    signal = corrected(rows)
+    signal = read(rows)
     neighbours = _neighbours(placement, rows)
-    laplacian = sum(corrected(side) - signal for side in neighbours)
+    laplacian = sum(read(side) - signal for side in neighbours)
     weight = _VARIANCE / 2
     count = (neighbours != rows).sum(0)
-    scatter = np.sqrt(np.mean((1 - weight * count) ** 2 + count * weight**2))
+    scatter = round(np.sqrt(np.mean((1 - weight * count) ** 2 + count * weight**2)), 1)  # each has a table of its own
     return (mean(signal + weight * laplacian, scatter) - mean(signal, 1)) / _VARIANCE
 
 
