@@ -14,7 +14,7 @@ from benchmarks.common import WORK
 from support.study_cohort import Cohort
 from support.study_pools import pool, whole_fit
 
-SEED = int(os.environ.get("STUDY_SEED", 8000))  # of the anatomy and the subjects; the method was tuned on 1
+SEED = int(os.environ.get("STUDY_SEED", 9000))  # of the anatomy and the subjects; the method was tuned on others
 POOL = 80
 WHOLE_FITS = 2  # of each tissue
 LOSS = -0.04  # in f or ndi
