@@ -25,13 +25,13 @@ TERM = "group"
 
 
 class Trial:
-    """One study. The patients have the `condition` in so many `regions`, and are otherwise like the `background`."""
+    """One study. The patients have the `condition` in so many `regions`, and the `background` in all."""
 
     def __init__(self, setting, index, condition=None, regions=EVERY, background=None):
         rng = np.random.default_rng([SEED, index])
         controls, patients = rng.permutation(POOL)[: 2 * GROUP].reshape(2, -1)
         self.is_changed = rng.permutation(EVERY) < regions
-        (sound, before), (altered, after) = subjects(*setting), subjects(*setting, condition)
+        (sound, before), (altered, after) = subjects(*setting), subjects(*setting, condition, background)
         others = subjects(*setting, background)[0]
         scans = [sound[i] for i in controls] + [spliced(others[i], altered[i], self.is_changed) for i in patients]
         self.truth = (after - before)[patients].mean(0) * self.is_changed[:, None]

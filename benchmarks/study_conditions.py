@@ -68,8 +68,8 @@ def kept(name, make):
 
 
 @cache
-def subjects(model, shells, condition=None):
-    """The scans and their true means. Without a `condition`, they are the controls."""
+def subjects(model, shells, condition=None, background=None):
+    """The scans and their true means. Without a `condition`, they are the controls. A `background` is an artefact."""
     cohort = cohort_of(model, shells)
     tissue = condition if condition in CHANGES else None
     change = change_of(cohort, tissue) if tissue else None
@@ -80,6 +80,6 @@ def subjects(model, shells, condition=None):
 
     def make():
         fitted = kept(f"{model}_{shells}_{tissue}_fits", templates)
-        return pool(cohort, POOL, fitted, change, **artefacts(shells).get(condition, {}))
+        return pool(cohort, POOL, fitted, change, **artefacts(shells).get(background or condition, {}))
 
-    return kept(f"{model}_{shells}_{condition}", make)
+    return kept(f"{model}_{shells}_{condition}{background or ''}", make)
