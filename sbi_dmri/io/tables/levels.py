@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from sbi_dmri.errors import InputError
 from sbi_dmri.findings import Finding
@@ -17,7 +18,7 @@ _STANDARD_LEVELS = {"sex": _SEXES, "gender": _SEXES, "handedness": _HANDS, "hand
 
 def declared_levels(sidecars: Sequence[Path], columns: Sequence[str], findings: list[Finding]) -> dict[str, list[str]]:
     """The `Levels` of those columns that have any. A later sidecar overrides an earlier one; none need exist."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for path in filter(Path.is_file, sidecars):
         try:
             entries |= read_json_object(path)
