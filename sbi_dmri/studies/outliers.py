@@ -20,8 +20,8 @@ class Fit:
     Attributes:
         expected: for every row, [rows, responses].
         scatter: the deviation s of the residuals, [responses].
-        distances: studentised residuals, |y − expected| / (s √(1 ∓ h)) for the leverage h of a row that is in the fit
-            or out of it; [rows, responses]. They are 0 where the fit cannot judge a row.
+        distances: studentised residuals, |y − expected| / (s √(1 ± h)) for the leverage h of a row that is out of the
+            fit or in it; [rows, responses]. They are 0 where the fit cannot judge a row.
     """
 
     expected: np.ndarray
