@@ -93,6 +93,7 @@ def test_a_loss_in_a_few_regions_is_found_beside_an_artefact_at_the_same_size(sc
     assert sizes(immobile=0.04) == pytest.approx(sizes(), abs=0.025)
 
 
+@pytest.mark.slow
 def test_a_loss_in_all_regions_is_not_taken_for_an_artefact(scanned):
     outcome = studied(scanned(noise_seed=0), scanned(LOSS))
     assert all(significant[0] for significant in outcome.significant.values())
@@ -123,6 +124,7 @@ def test_the_signature_of_wrong_b_values_is_that_of_a_stick_and_a_ball(b_values,
     assert np.linalg.norm(found[:, index] - true) < tolerance * np.linalg.norm(true)
 
 
+@pytest.mark.slow
 def test_each_protocol_has_artefacts_of_its_own(scanned):
     """Only the patients of the second have a darker shell. Each half of the subjects is on one protocol."""
     half = SUBJECTS // 2
@@ -132,6 +134,7 @@ def test_each_protocol_has_artefacts_of_its_own(scanned):
     assert np.mean([by_term["g1"].explanations["artefact"] for by_term in outcome.effects.values()]) > 0.5
 
 
+@pytest.mark.slow
 def test_the_overall_test_of_a_factor_depends_on_neither_its_reference_nor_its_coding(scanned):
     patients = [spliced(*each, FIRST_TWO) for each in zip(scanned(), scanned(LOSS), strict=True)]
     groups = scanned(noise_seed=0), scanned(), patients
@@ -152,6 +155,7 @@ def test_a_lesion_in_one_of_two_regions_stands_out(scanned):
     assert excess_misfits(replace(scanned()[0], unexplained=np.array([0.25, 0.05]))) == pytest.approx([0.2, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("index", "artefact", "size"), [(2, {"smoothing": 0.6}, 0.33), (3, {"spread": 2}, 1.5)])
 def test_the_stored_sensitivities_foretell_what_the_simulator_does(scanned, index, artefact, size):
     """In the shells' means and degree 2. The discrete filter has the variance 0.33, and (2² − 1)/2 is 1.5."""
@@ -164,6 +168,7 @@ def test_the_stored_sensitivities_foretell_what_the_simulator_does(scanned, inde
     assert np.linalg.norm(true - foretold) < 0.7 * np.linalg.norm(true)
 
 
+@pytest.mark.slow
 def test_the_fluid_tells_a_wrong_noise_level_where_one_region_cannot(scanned):
     def doubt(has_fluid):
         def one_region(scan):
@@ -182,6 +187,7 @@ def test_files_without_sensitivities_are_named(scanned):
     assert "scan0" in findings(studied(scanned(noise_seed=0), old), old)["sensitivities_missing"].message
 
 
+@pytest.mark.slow
 def test_an_artefact_along_a_covariate_is_taken_out_of_a_region_that_only_the_young_have(scanned):
     gains = 1, 0.98, 0.96, 0.94
     scans = [scan for gain in gains for scan in scanned(gains=(1, 1, gain))[:5]]
